@@ -1,0 +1,1 @@
+"""The mathematics: linearised grids, filters, accuracy and placement. Arrays in, arrays out."""

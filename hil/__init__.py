@@ -1,0 +1,1 @@
+"""The bench: clients, recordings, instruments, procedures, checks and reports."""

@@ -1,0 +1,61 @@
+"""The `pmu-hil` command. Each subcommand is the `app` of the module with its name."""
+
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperGroup
+
+from hil.cli.output import report_error
+from hil.errors import HilError
+
+COMMANDS = (
+    "run", "serve", "scenario", "inspect", "record", "replay", "clock", "estimate", "study", "qualify",
+    "campaign", "rig",
+)  # fmt: skip
+
+
+class _Commands(TyperGroup):
+    """Loads only the subcommand that is used, and turns our errors into one line and a status."""
+
+    def list_commands(self, ctx: Any) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: Any, cmd_name: str) -> Any:
+        if cmd_name not in COMMANDS:
+            return None
+        command = typer.main.get_command(import_module(f"hil.cli.{cmd_name}").app)
+        command.name = cmd_name
+        return command
+
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except HilError as error:
+            report_error(str(error))
+            raise typer.Exit(error.exit_status) from None
+
+
+app = typer.Typer(cls=_Commands, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"pmu-hil {version('pmu-hil')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print it.")] = False,
+) -> None:
+    """A testbed and simulator for phasor measurement units.
+
+    Exit status: 0 pass, 1 a check failed, 2 bad usage or input, 3 inconclusive or a bench fault.
+    """
+
+
+def main() -> None:
+    app(prog_name="pmu-hil")

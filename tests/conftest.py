@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+# Workers already fill the cores; threaded BLAS on top of them only contends.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+from typer.testing import CliRunner
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """Real captures and recordings. Their licences keep them out of the repository."""
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"the real data is not at {folder}")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Runs `pmu-hil` in this process; the outcome has exit_code, stdout and stderr."""
+    from hil.cli.main import app
+
+    def invoke(*arguments):
+        words = [str(argument) for argument in arguments]
+        return CliRunner().invoke(app, words, catch_exceptions=False, env={"COLUMNS": "160"})
+
+    return invoke
