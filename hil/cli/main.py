@@ -1,5 +1,8 @@
 """The `pmu-hil` command. Each subcommand is the `app` of the module with its name."""
 
+import io
+import signal
+import sys
 from importlib import import_module
 from typing import Annotated, Any
 
@@ -7,7 +10,7 @@ import typer
 from typer.core import TyperGroup
 
 from hil.cli.output import report_error
-from hil.errors import HilError
+from hil.errors import BenchError, HilError
 
 COMMANDS = (
     "run", "serve", "scenario", "inspect", "record", "replay", "clock", "estimate", "study", "qualify",
@@ -58,4 +61,14 @@ def _options(
 
 
 def main() -> None:
-    app(prog_name="pmu-hil")
+    # Leaving by an exception lets outputs be switched off and recordings be closed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a Windows pipe may have no µ
+    try:
+        app(prog_name="pmu-hil")
+    except Exception:
+        # Python's own status for a crash is 1, which here would accuse the PMU.
+        sys.excepthook(*sys.exc_info())
+        report_error("pmu-hil itself failed; please report the lines above")
+        sys.exit(BenchError.exit_status)
