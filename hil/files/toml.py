@@ -123,7 +123,7 @@ def _types_in(annotation: Any) -> Iterator[Any]:
 def _keys_at(model: type[BaseModel], location: Location) -> list[str]:
     models = [model]
     for step in location:
-        fields = [each.model_fields[step] for each in models if step in each.model_fields]  # type: ignore[index]
+        fields = [each.model_fields[step] for each in models if step in each.model_fields]
         inner = [kind for field in fields for kind in _types_in(field.annotation)]
         models = [kind for kind in inner if isinstance(kind, type) and issubclass(kind, BaseModel)] or models
     keys = (field.alias or key for each in models for key, field in each.model_fields.items())

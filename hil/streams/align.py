@@ -62,5 +62,5 @@ def voltage_of(samples: Samples, channel: str | None = None) -> NDArray[np.compl
 
 
 def unlocked_of(samples: Samples) -> NDArray[np.bool_]:
-    unlocked: NDArray[np.bool_] = samples.stat & _STAT_SYNC_LOST != 0
-    return unlocked | (samples.time_quality & _CLOCK_NOT_LOCKED != 0)
+    flags = (samples.stat & _STAT_SYNC_LOST) | (samples.time_quality & _CLOCK_NOT_LOCKED)
+    return flags.astype(np.bool_)
