@@ -1,0 +1,1 @@
+"""What a test procedure knows of a bench: a signal source and C37.118 streams."""
