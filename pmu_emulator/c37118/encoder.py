@@ -1,0 +1,38 @@
+"""Frames to bytes."""
+
+from pmu_emulator.c37118.block_writer import write_block
+from pmu_emulator.c37118.config_writer import write_configuration
+from pmu_emulator.c37118.envelope import FrameType, checked, wrap
+from pmu_emulator.c37118.fragments import encode_fragments
+from pmu_emulator.c37118.frames import CodecError, Command, Configuration, DataBlock, Frame, Header
+from pmu_emulator.c37118.text import write_text
+
+
+def encode(frame: Frame, *, saturate: bool = False) -> bytes:
+    """The bytes of a frame, or of all the frames of a block.
+
+    A measurement that does not fit its field raises `CodecError`. With `saturate` it is clipped instead,
+    as a device would, and STAT reports a PMU error in that frame.
+    """
+    if isinstance(frame, DataBlock):
+        return write_block(frame, saturate)
+    return b"".join(encode_frames(frame))
+
+
+def encode_frames(frame: Frame, *, saturate: bool = False) -> list[bytes]:
+    """As `encode`, with each data frame or CFG-3 fragment apart."""
+    match frame:
+        case DataBlock():
+            raw, size = write_block(frame, saturate), frame.configuration.frame_bytes
+            return [raw[at : at + size] for at in range(0, len(raw), size)]
+        case Configuration(level=3):
+            return encode_fragments(frame)
+        case Configuration():
+            kind, body = FrameType.CFG1 if frame.level == 1 else FrameType.CFG2, write_configuration(frame)
+        case Header():
+            kind, body = FrameType.HEADER, write_text(frame.text)
+        case Command():
+            kind, body = FrameType.COMMAND, checked("the command", frame.code).to_bytes(2) + frame.extended
+        case _:
+            raise CodecError(f"{type(frame).__name__} is not a frame")
+    return [wrap(kind, frame.version, frame.idcode, frame.stamp, body)]
