@@ -1,10 +1,13 @@
 """What every state estimator takes and gives."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from estimator.prior import GridPrior
 
 
 @dataclass(frozen=True)
@@ -35,3 +38,8 @@ class Estimate:
 class Estimator(Protocol):
     def update(self, window: Window) -> Estimate:
         """Take the next window. Windows come in order; seconds may be skipped."""
+
+
+class GridEstimator(Estimator, Protocol):
+    def relinearise(self, prior: "GridPrior") -> None:
+        """Go on at another operating point of the same grid, keeping what is known of the clocks."""

@@ -1,0 +1,106 @@
+"""The plane tangent to the power-flow manifold (Proposition 1 of the paper), factorised sparse."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+Reals = NDArray[np.float64]
+Phasors = NDArray[np.complex128]
+Indices = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class Network:
+    """A grid's circuit. Buses joined by closed switches share a node, and some nodes are no bus."""
+
+    admittance_pu: Any  # sparse (nodes, nodes)
+    base_mva: float
+    node_of_bus: Indices
+    slack_nodes: Indices
+    controlled_nodes: Indices  # a generator holds their magnitude
+
+    @cached_property
+    def free_angles(self) -> Indices:
+        return np.setdiff1d(np.arange(self.admittance_pu.shape[0]), self.slack_nodes)
+
+    @cached_property
+    def free_magnitudes(self) -> Indices:
+        return np.setdiff1d(self.free_angles, self.controlled_nodes)
+
+    def injection_pu(self, node_voltage_pu: Phasors) -> Phasors:
+        """Equation 1, for one voltage vector or a column each."""
+        return np.asarray(node_voltage_pu * np.conj(self.admittance_pu @ node_voltage_pu))
+
+
+class LinearModel:
+    """How bus voltages move with bus loads near one solved power flow (equation 4).
+
+    Voltage changes are stacked [magnitudes in pu; angles in radians] and load changes [MW; Mvar],
+    positive when consuming. Whatever the power flow holds fixed does not move.
+    """
+
+    def __init__(self, network: Network, node_voltage_pu: Phasors) -> None:
+        self.network = network
+        self.node_voltage_pu = node_voltage_pu
+        self.voltage_pu: Phasors = node_voltage_pu[network.node_of_bus]
+        self.is_slack: NDArray[np.bool_] = np.isin(network.node_of_bus, network.slack_nodes)
+        nodes, at = len(node_voltage_pu), network.node_of_bus
+        self._unknowns = np.r_[network.free_magnitudes, nodes + network.free_angles]
+        self._equations = np.r_[network.free_angles, nodes + network.free_magnitudes]
+        of_buses = sparse.eye_array(2 * nodes, format="csr")[np.r_[at, nodes + at]]
+        self._to_buses = of_buses[:, self._unknowns]
+        self._from_loads = -of_buses[:, self._equations].T.tocsr() / network.base_mva
+
+    def __getstate__(self) -> dict[str, Any]:
+        # SuperLU does not pickle; a worker factorises again.
+        return {key: value for key, value in vars(self).items() if key != "_factors"}
+
+    def response(self, load_change: Reals) -> Reals:
+        """The voltage change for each column of load changes."""
+        return np.asarray(self._to_buses @ self._factors.solve(self._from_loads @ load_change))
+
+    def transposed_response(self, weights: Reals) -> Reals:
+        """The same matrix transposed: a unit column gives one voltage's sensitivity to every load."""
+        return np.asarray(self._from_loads.T @ self._factors.solve(self._to_buses.T @ weights, "T"))
+
+    def rows_of(self, buses: Any) -> Indices:
+        """Where these buses' magnitudes, and then their angles, stand in a stacked vector."""
+        at = np.asarray(buses, dtype=np.intp)
+        if at.size and not 0 <= at.min() <= at.max() < len(self.voltage_pu):
+            raise ValueError(f"bus indices run from 0 to {len(self.voltage_pu) - 1}; got {at.tolist()}")
+        return np.concatenate([at, len(self.voltage_pu) + at])
+
+    @cached_property
+    def slack_magnitude_response(self) -> Reals:
+        """The voltage change for each pu by which all slack buses rise together."""
+        pushed = self._jacobian()[self._equations][:, self.network.slack_nodes].sum(axis=1)
+        change: Reals = self._to_buses @ self._factors.solve(-pushed)
+        change[: len(self.is_slack)][self.is_slack] = 1.0
+        return change
+
+    def corrected(self, node_voltage_pu: Phasors, mismatch_pu: Phasors) -> Phasors:
+        """One Newton step with this model's Jacobian, for columns of voltages and power mismatches."""
+        step = np.zeros((2 * len(node_voltage_pu), node_voltage_pu.shape[1]))
+        stacked = np.concatenate([mismatch_pu.real, mismatch_pu.imag])
+        step[self._unknowns] = self._factors.solve(stacked[self._equations])
+        magnitude, angle = np.split(step, 2)
+        return np.asarray(node_voltage_pu * (1 - magnitude / np.abs(node_voltage_pu)) * np.exp(-1j * angle))
+
+    @cached_property
+    def _factors(self) -> Any:
+        return splu(self._jacobian()[self._equations][:, self._unknowns].tocsc())
+
+    def _jacobian(self) -> Any:
+        """A_u: d[p; q] / d[v; theta], over all nodes."""
+        u, admittance = self.node_voltage_pu, sparse.csr_array(self.network.admittance_pu)
+        diagonal = sparse.diags_array
+        blocks = [
+            diagonal(du * np.conj(admittance @ u)) + diagonal(u) @ (admittance @ diagonal(du)).conj()
+            for du in (u / np.abs(u), 1j * u)
+        ]
+        return sparse.block_array([[b.real for b in blocks], [b.imag for b in blocks]], format="csr")

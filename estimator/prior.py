@@ -1,0 +1,100 @@
+"""What a forecast says of the voltages before any PMU is read (section 3.1 of the paper)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from estimator.linear_model import LinearModel, Phasors, Reals
+
+COLUMNS_AT_ONCE = 128  # of a large grid's dense sensitivities, which would not fit in memory whole
+
+
+@dataclass(frozen=True)
+class ReducedPrior:
+    """The prior in the k <= 2m directions that m PMUs can see, whatever the grid's size.
+
+    The voltage deviation is `basis @ z` with z ~ N(0, I), plus a part that these PMUs cannot see.
+    """
+
+    at_pmus: Reals  # (2m, k)
+    basis: Reals  # (2 buses, k)
+    unseen_variance: Reals  # (2 buses,)
+    loads_mva: Phasors  # (buses, k): the load deviation that goes with z
+
+
+class GridPrior:
+    """Independent Gaussian loads around a forecast. The covariance may be singular; nothing inverts it."""
+
+    def __init__(
+        self,
+        model: LinearModel,
+        load_mva: Phasors,
+        p_sigma_mw: Reals,
+        q_sigma_mvar: Reals,
+        correlation: float | Reals = 1.0,
+    ) -> None:
+        if not np.all(np.abs(correlation) <= 1):
+            raise ValueError("the correlation of p and q must lie between -1 and 1")
+        sigmas = np.r_[p_sigma_mw, q_sigma_mvar]
+        if not np.all(np.isfinite(sigmas) & (sigmas >= 0)):
+            raise ValueError("the loads' standard deviations must be finite and not negative")
+        self.model = model
+        self.voltage_pu = model.voltage_pu
+        self.load_mva = load_mva
+        shared, own = q_sigma_mvar * correlation, q_sigma_mvar * np.sqrt(1 - np.square(correlation))
+        diagonal = sparse.diags_array
+        factor = sparse.block_array(
+            [[diagonal(p_sigma_mw), None], [diagonal(shared), diagonal(own)]], format="csc"
+        )
+        # [dp; dq] = load_factor @ (independent standard normals)
+        self.load_factor = factor[:, np.flatnonzero(abs(factor).sum(axis=0))]
+
+    def draw_loads(self, rng: np.random.Generator, count: int | None = None) -> Phasors:
+        """The forecast plus one draw from the prior, or a row each for `count` draws."""
+        draws = rng.standard_normal((1 if count is None else count, self.load_factor.shape[1]))
+        loads: Phasors = self.load_mva + _as_complex(self.load_factor @ draws.T).T
+        return loads[0] if count is None else loads
+
+    @cached_property
+    def variance(self) -> Reals:
+        """Of every magnitude, then of every angle."""
+        total = np.zeros(2 * len(self.voltage_pu))
+        for start in range(0, self.load_factor.shape[1], COLUMNS_AT_ONCE):
+            block = self.model.response(self.load_factor[:, start : start + COLUMNS_AT_ONCE].toarray())
+            total += np.einsum("ij,ij->i", block, block)
+        return total
+
+    @cached_property
+    def armse_weights(self) -> Reals:
+        """Their product with the stacked variances is the squared ARMSE of the complex voltage."""
+        free = ~self.model.is_slack
+        return np.asarray(np.r_[free, free * np.abs(self.voltage_pu) ** 2] / free.sum())
+
+    def covariance_times(self, columns: Reals) -> Reals:
+        """The product with the covariance of all voltages, which is never formed."""
+        factor = self.load_factor
+        return self.model.response(factor @ (factor.T @ self.model.transposed_response(columns)))
+
+    def unit_columns(self, buses: Sequence[int]) -> Reals:
+        """Columns that pick these buses' magnitudes, then their angles, from a stacked vector."""
+        rows = self.model.rows_of(buses)
+        columns = np.zeros((2 * len(self.voltage_pu), len(rows)))
+        columns[rows, np.arange(len(rows))] = 1.0
+        return columns
+
+    def seen_from(self, buses: Sequence[int]) -> ReducedPrior:
+        """For PMUs at these bus indices, which may repeat and may be slack buses."""
+        seen = self.load_factor.T @ self.model.transposed_response(self.unit_columns(buses))
+        # Any orthonormal basis of what is seen will do, so nothing is divided by a small singular value.
+        load_change = self.load_factor @ np.linalg.qr(seen).Q
+        basis = self.model.response(load_change)
+        unseen = np.maximum(self.variance - np.einsum("ij,ij->i", basis, basis), 0.0)
+        return ReducedPrior(basis[self.model.rows_of(buses)], basis, unseen, _as_complex(load_change))
+
+
+def _as_complex(stacked: Reals) -> Phasors:
+    p, q = np.split(stacked, 2)
+    return p + 1j * q

@@ -1,0 +1,148 @@
+"""The paper's three estimators: SASE (Algorithm 1), BLSE and the ground truth.
+
+M. Todescato, R. Carli, L. Schenato and G. Barchi, "Smart Grid State Estimation with PMUs Time
+Synchronization Errors".
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from estimator.interface import Estimate, Window
+from estimator.linear_model import Phasors, Reals
+from estimator.parameters import TABLE_1, Noise, ProcessNoise
+from estimator.prior import GridPrior
+from estimator.recursion import Recursion
+from estimator.window_sums import Belief, Evidence, Sums
+
+
+class Sase:
+    """Estimates every bus's voltage together with each PMU's offset and skew.
+
+    `buses` holds the bus index of each PMU. Each window starts from the prior, unless `carry` asks for
+    the transition of the paper's field test, in which the state lives on and the offset gathers the skew.
+    """
+
+    def __init__(
+        self,
+        prior: GridPrior,
+        buses: Sequence[int],
+        nominal_hz: float,
+        noise: Noise = TABLE_1,
+        *,
+        process_noise: ProcessNoise | None = None,
+        carry: bool = False,
+    ) -> None:
+        if len(buses) == 0:
+            raise ValueError("an estimator needs at least one PMU")
+        self._buses = list(buses)
+        self._noise = noise
+        self._rad_per_s = -2 * np.pi * nominal_hz  # a clock that is ahead reports too small an angle
+        self._carry = carry
+        self._heard = np.zeros(len(buses), dtype=bool)
+        self._recursion: Recursion | None = None
+        self.relinearise(prior)
+        if carry or process_noise is not None:
+            self._recursion = Recursion(
+                self._reduced.at_pmus, self._magnitude_pu, noise, process_noise, carry
+            )
+
+    def relinearise(self, prior: GridPrior) -> None:
+        """Go on at another operating point."""
+        self._prior = prior
+        self._reduced = prior.seen_from(self._buses)
+        self._expected_pu = prior.voltage_pu[self._buses]
+        self._magnitude_pu = np.abs(self._expected_pu)
+        self._polar = np.r_[np.abs(prior.voltage_pu), np.angle(prior.voltage_pu)]
+        if self._recursion is not None:
+            self._recursion.relinearise(self._reduced.at_pmus, self._magnitude_pu)
+
+    def update(self, window: Window) -> Estimate:
+        """The state at the window's last frame. The clock of a PMU that sent nothing is NaN."""
+        magnitude, angle = self._deviations(window)
+        if self._recursion is None:
+            belief = self._evidence(Sums.of(window.time_s, magnitude, angle)).belief(self._reduced.at_pmus)
+        else:
+            self._recursion.run(window.second, window.time_s, magnitude, angle)
+            belief = self._recursion.belief()
+        return self._estimate(window, belief)
+
+    def track(self, window: Window) -> Phasors:
+        """In place of `update`: every bus's voltage after each frame, (n, buses)."""
+        magnitude, angle = self._deviations(window)
+        if self._recursion is not None:
+            return self._voltage(self._recursion.run(window.second, window.time_s, magnitude, angle))
+        sums = Sums.of(window.time_s, magnitude, angle, running=True)
+        return self._voltage(self._evidence(sums).z(self._reduced.at_pmus))
+
+    def _deviations(self, window: Window) -> tuple[Reals, Reals]:
+        measured = self._measured(window)
+        if measured.shape != (len(window.time_s), len(self._buses)):
+            expected = f"{len(window.time_s)} frames of {len(self._buses)} PMUs"
+            raise ValueError(f"expected {expected}, but the voltages have shape {measured.shape}")
+        present = np.isfinite(measured)
+        measured = np.where(present, measured, np.nan)
+        self._heard = present.any(axis=0) | (self._heard & self._carry)
+        return np.abs(measured) - self._magnitude_pu, np.angle(measured * self._expected_pu.conj())
+
+    def _measured(self, window: Window) -> Phasors:
+        return window.voltage_pu
+
+    def _evidence(self, sums: Sums) -> Evidence:
+        return Evidence(sums, self._magnitude_pu, self._noise)
+
+    def _voltage(self, z: Reals) -> Phasors:
+        polar, buses = self._polar + z @ self._reduced.basis.T, len(self._prior.voltage_pu)
+        return np.asarray(polar[..., :buses] * np.exp(1j * polar[..., buses:]))
+
+    def _estimate(self, window: Window, belief: Belief) -> Estimate:
+        spread = self._reduced.basis @ belief.z_factor
+        variance = belief.unseen_scale * self._reduced.unseen_variance + np.einsum("ij,ij->i", spread, spread)
+        magnitude_sigma, angle_sigma = np.sqrt(variance).reshape(2, -1)
+        modelled = np.array([[self._noise.skew_rad_s > 0], [self._noise.offset_rad > 0]])
+        micro = np.where(self._heard & modelled, 1e6 / self._rad_per_s, np.nan)
+        skew, offset = belief.clock * micro
+        skew_sigma, offset_sigma = np.sqrt(belief.clock_variance) * np.abs(micro)
+        return Estimate(
+            second=window.second,
+            time_s=float(window.time_s[-1]) if len(window.time_s) else 0.0,
+            voltage_pu=self._voltage(belief.z),
+            magnitude_sigma_pu=magnitude_sigma,
+            angle_sigma_rad=angle_sigma,
+            skew_ppm=skew,
+            skew_sigma_ppm=skew_sigma,
+            offset_us=offset,
+            offset_sigma_us=offset_sigma,
+        )
+
+
+class Blse(Sase):
+    """Takes every clock as perfect, so its stated uncertainty is too small when they are not."""
+
+    def __init__(self, prior: GridPrior, buses: Sequence[int], noise: Noise = TABLE_1) -> None:
+        super().__init__(prior, buses, np.nan, without_clocks(noise))
+
+
+class GroundTruth(Blse):
+    """Is told each frame's true clock error in seconds, (n, m), positive when ahead, and removes it."""
+
+    def __init__(
+        self,
+        prior: GridPrior,
+        buses: Sequence[int],
+        nominal_hz: float,
+        clock_error_s: Callable[[Window], Reals],
+        noise: Noise = TABLE_1,
+    ) -> None:
+        super().__init__(prior, buses, noise)
+        self._nominal_hz = nominal_hz
+        self._clock_error_s = clock_error_s
+
+    def _measured(self, window: Window) -> Phasors:
+        turns = self._nominal_hz * self._clock_error_s(window)
+        return np.asarray(window.voltage_pu * np.exp(2j * np.pi * turns))
+
+
+def without_clocks(noise: Noise) -> Noise:
+    return replace(noise, skew_rad_s=0.0, offset_rad=0.0)

@@ -1,0 +1,123 @@
+"""Finds the grid that a user names."""
+
+import copy
+import inspect
+import json
+import random
+from collections.abc import Callable
+from dataclasses import replace
+from difflib import get_close_matches
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from hil.errors import InputError
+from hil.files.text import read_text
+from hil.grids.feeders import feeder_files, feeder_net
+from hil.grids.from_pandapower import first_line, grid_from
+from hil.grids.grid import Grid
+from hil.grids.matpower import read_matpower
+from hil.grids.quiet import quietly
+
+MAX_FILE_BYTES = 200_000_000
+
+_ENDINGS = (".json", ".m", ".mat")
+
+
+def load_grid(spec: str | Path | Any, *, nominal_hz: float | None = None, folder: Path | None = None) -> Grid:
+    """A built-in grid, a pandapower network (its name, its JSON file or itself), or a MATPOWER case.
+
+    A relative path starts from `folder`. `nominal_hz` replaces the grid's own; impedances stay as they are.
+    """
+    if nominal_hz is not None and not 0 < nominal_hz < float("inf"):
+        raise InputError(f"the nominal frequency must be above zero, not {nominal_hz}")
+    with quietly():
+        if not isinstance(spec, str | Path):
+            grid = _from_object(spec)
+        elif Path(spec).suffix.lower() in _ENDINGS:
+            grid = _from_file((folder or Path()) / Path(spec).expanduser(), nominal_hz)
+        else:
+            grid = _from_name(str(spec).strip())
+    return grid if nominal_hz in (None, grid.nominal_hz) else replace(grid, nominal_hz=float(nominal_hz or 0))
+
+
+def _from_object(net: Any) -> Grid:
+    from pandapower import pandapowerNet
+
+    if not isinstance(net, pandapowerNet):
+        raise InputError(f"a grid is a name, a path or a pandapower network, not a {type(net).__name__}")
+    return grid_from(copy.deepcopy(net), net.name or "(unnamed)")
+
+
+def _from_file(path: Path, nominal_hz: float | None) -> Grid:
+    if not path.is_file():
+        raise InputError(f"{path}: no such grid file")
+    if path.stat().st_size > MAX_FILE_BYTES:
+        raise InputError(f"{path}: a grid file may hold {MAX_FILE_BYTES // 10**6} MB at most")
+    if path.suffix.lower() != ".json":
+        return read_matpower(path, nominal_hz)
+    return grid_from(_read_json(path), str(path))
+
+
+def _read_json(path: Path) -> Any:
+    text = read_text(path)
+    import pandapower as pp
+
+    try:
+        net = pp.from_json_string(text, convert=True)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from None
+    except Exception as error:  # pandapower raises every kind for a file that is not its own
+        cause = f"not a network saved by pandapower.to_json ({first_line(error)})"
+        raise InputError(f"{path}: {cause}") from None
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(f"{path}: not a network saved by pandapower.to_json")
+    return net
+
+
+@lru_cache(maxsize=8)
+def _from_name(name: str) -> Grid:
+    key, built_in = name.lower().replace("-", "_"), feeder_files()
+    if key in built_in:
+        return grid_from(feeder_net(built_in[key]), key)
+    makers = _pandapower_networks()
+    if key in makers:
+        return grid_from(_made_repeatably(makers[key]), name)
+    close = get_close_matches(key, [*built_in, *makers], n=1)
+    raise InputError(
+        f"unknown grid {name!r}; "
+        + (f"did you mean {close[0]!r}? " if close else "")
+        + f"{'U' if close else 'u'}se {', '.join(built_in)}, a pandapower network's name, "
+        "or a .json, .m or .mat file"
+    )
+
+
+def _pandapower_networks() -> dict[str, Callable[[], Any]]:
+    """Each under its function's name, and without "create" and "network": cigre_mv."""
+    import pandapower.networks
+
+    makers = {}
+    for name, maker in inspect.getmembers(pandapower.networks, inspect.isfunction):
+        if maker.__module__.startswith("pandapower.networks") and _needs_no_argument(maker):
+            makers[name.lower()] = makers[name.lower().removeprefix("create_").replace("_network", "")] = (
+                maker
+            )
+    return makers
+
+
+def _needs_no_argument(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except TypeError:
+        return False
+    return True
+
+
+def _made_repeatably(maker: Callable[[], Any]) -> Any:
+    """The Kerber networks pick their cables at random, and a name must always mean one grid."""
+    state = random.getstate()
+    random.seed(0)
+    try:
+        return maker()
+    finally:
+        random.setstate(state)

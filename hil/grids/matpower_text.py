@@ -1,0 +1,85 @@
+"""Reads a MATPOWER .m file without MATLAB.
+
+A case file is a program. Literal tables are read, and so are the unit conversions that end MATPOWER's
+distribution cases. Any other statement is refused, because skipping it could give a different grid.
+"""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from estimator.linear_model import Reals
+from hil.errors import InputError
+from hil.files.text import UnknownEncodingError, read_text
+
+BASE_KV = 9  # column of the bus table
+
+_TABLES = ("baseMVA", "bus", "gen", "branch", "dcline")
+_TEXT_OR_COMMENT = re.compile(
+    r"""^[ \t]*%\{[ \t]*\n.*?^[ \t]*%\}|'[^'\n]*'|"[^"\n]*"|[%#][^\n]*""", re.M | re.S
+)
+_STATEMENT = re.compile(r"(?:\[[^\]]*\]|\{[^}]*\}|\.\.\.[^\n]*\n|[^;\n])+")
+_CONTINUATION = re.compile(r"\.\.\.[^\n]*\n")
+_ASSIGNMENT = re.compile(r"(?:\w+\.)?(\w+)[\w.]*\s*=\s*(.*)", re.S)
+_HARMLESS = re.compile(r"function\b.*|end|endfunction|return|define_constants|\[.*\]\s*=\s*idx_\w+", re.S)
+# Compared with spaces and commas taken out.
+_BASES = {"Vbase=mpc.bus(1BASE_KV)*1e3", "Sbase=mpc.baseMVA*1e6"}
+_OHMS_TO_PU = "mpc.branch(:[BR_RBR_X])=mpc.branch(:[BR_RBR_X])/(Vbase^2/Sbase)"
+_KW_TO_MW = "mpc.bus(:[PDQD])=mpc.bus(:[PDQD])/1e3"
+
+
+def read_m_file(path: Path) -> dict[str, Any]:
+    case: dict[str, Any] = {}
+    bases: set[str] = set()
+    for line, statement in _statements(path):
+        bare = re.sub(r"[\s,]", "", _CONTINUATION.sub("", statement))
+        assignment = _ASSIGNMENT.fullmatch(statement)
+        complete = {"baseMVA", "bus", "branch"} <= case.keys()
+        if bare in _BASES:
+            bases.add(bare)
+        elif bare == _OHMS_TO_PU and complete and bases == _BASES:
+            case["branch"][:, 2:4] *= case["baseMVA"] / case["bus"][:1, BASE_KV : BASE_KV + 1] ** 2
+        elif bare == _KW_TO_MW and complete:
+            case["bus"][:, 2:4] /= 1e3
+        elif assignment and assignment[1] in _TABLES:
+            case[assignment[1]] = _table(assignment[2], path, line)
+        elif not (_HARMLESS.fullmatch(statement) or (assignment and "." in statement.partition("=")[0])):
+            raise InputError(
+                f"{path}, line {line}: only MATLAB can run {' '.join(statement.split())[:50]!r}; "
+                "write the case out with MATPOWER's savecase"
+            )
+    return case
+
+
+def _statements(path: Path) -> Iterator[tuple[int, str]]:
+    try:
+        text = read_text(path)
+    except UnknownEncodingError:
+        text = read_text(path, "latin-1")  # only comments and names, which are dropped, can be affected
+    code = _TEXT_OR_COMMENT.sub(
+        lambda found: "''" if found[0][0] in "'\"" else "\n" * found[0].count("\n"), text
+    )
+    line, position = 1, 0
+    for found in _STATEMENT.finditer(code):
+        line, position = line + code.count("\n", position, found.start()), found.start()
+        if statement := found[0].strip():
+            yield line, statement
+
+
+def _table(literal: str, path: Path, first_line: int) -> Reals:
+    rows: list[list[float]] = []
+    joined = _CONTINUATION.sub(" ", literal.removeprefix("[").removesuffix("]"))
+    for line, text in enumerate(joined.split("\n"), start=first_line):
+        for cells in filter(None, (row.replace(",", " ").split() for row in text.split(";"))):
+            try:
+                rows.append([float(cell) for cell in cells])
+            except ValueError as error:
+                found = str(error).rpartition(": ")[2][:40]
+                raise InputError(f"{path}, line {line}: expected a plain number, found {found}") from None
+            if len(cells) != len(rows[0]):
+                cause = f"this row has {len(cells)} numbers, and the table's first has {len(rows[0])}"
+                raise InputError(f"{path}, line {line}: {cause}")
+    return np.array(rows, ndmin=2)
