@@ -1,0 +1,1 @@
+"""Recordings: reading them as users have them, writing them, and serving them again."""
