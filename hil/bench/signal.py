@@ -1,13 +1,14 @@
 """The test signals of IEEE C37.118.1: each one's waveform and its true values, from the formulas."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Phasors = NDArray[np.complex128]
+_Course = NDArray[np.floating[Any]] | float  # in time, or constant
 
 INPUTS = ("VA", "VB", "VC", "IA", "IB", "IC")
 _PHASE_RAD = np.array([0, -1, 1, 0, -1, 1]) * 2 * np.pi / 3
@@ -128,9 +129,7 @@ class Signal:
     def _magnitudes(self) -> Floats:
         return np.repeat([float(self.voltage_v), float(self.current_a)], 3)
 
-    def _envelope(
-        self, time_s: Floats
-    ) -> tuple[Floats | float, Floats | float, Floats | float, Floats | float]:
+    def _envelope(self, time_s: Floats) -> tuple[_Course, _Course, _Course, _Course]:
         """What the change does to the fundamental: its scale, angle, frequency and ROCOF."""
         match self.change:
             case Modulation(frequency_hz, depth, angle_rad):

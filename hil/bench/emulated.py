@@ -1,0 +1,71 @@
+"""The waveform-level PMU, built from settings that a file may hold."""
+
+import copy
+from importlib.metadata import version
+from pathlib import Path
+
+from hil.bench.algorithms import checked, describe_algorithm, load_algorithm
+from hil.bench.interface import Mode
+from hil.errors import InputError
+from pmu_emulator.measuring.algorithm import Algorithm, AnnexC
+from pmu_emulator.measuring.pmu import MeasuringPmu, Waveform
+from pmu_emulator.measuring.settings import MeasuringSettings
+
+ALGORITHM_KEY = "User's algorithm"
+
+
+def emulated_pmu(
+    settings: MeasuringSettings,
+    mode: Mode,
+    waveform: Waveform,
+    start_ns: int,
+    *,
+    rated_voltage_v: float,
+    rated_current_a: float,
+    seed: int = 0,
+    folder: Path | None = None,
+    algorithm: Algorithm | None = None,
+) -> MeasuringPmu:
+    """`algorithm` is used instead of the one that the settings name, which is looked for in `folder`."""
+    if mode.nominal_hz % mode.rate:
+        raise InputError(f"the emulated PMU cannot send {mode.rate} frames/s at {mode.nominal_hz} Hz")
+    try:
+        annex_c = AnnexC(
+            settings.filter_class or mode.pmu_class, mode.nominal_hz, mode.rate, settings.samples_per_cycle
+        )
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    algorithm = _chosen(settings, folder, algorithm)
+    return MeasuringPmu(
+        settings,
+        waveform,
+        start_ns,
+        nominal_hz=mode.nominal_hz,
+        rate=mode.rate,
+        rated=(rated_voltage_v, rated_current_a),
+        annex_c=annex_c,
+        algorithm=None if algorithm is None else checked(algorithm),
+        seed=seed,
+    )
+
+
+def identity(
+    settings: MeasuringSettings, folder: Path | None = None, algorithm: Algorithm | None = None
+) -> dict[str, str]:
+    changed = settings.model_dump(exclude_defaults=True, exclude={"station", "idcode", "algorithm"})
+    algorithm = _chosen(settings, folder, algorithm)
+    return {
+        "Model": f"Emulated waveform-level PMU, pmu-hil {version('pmu-hil')}",
+        **({"Algorithm": "Annex C"} if algorithm is None else {ALGORITHM_KEY: describe_algorithm(algorithm)}),
+        "Settings": ", ".join(f"{key} = {value}" for key, value in changed.items()) or "the defaults",
+    }
+
+
+def _chosen(settings: MeasuringSettings, folder: Path | None, given: Algorithm | None) -> Algorithm | None:
+    if given is None:
+        return None if settings.algorithm is None else load_algorithm(settings.algorithm, folder)
+    try:
+        # Each PMU gets its own, so that state cannot pass from one point to the next in the same process.
+        return copy.deepcopy(given)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the algorithm cannot be copied ({error}); pass a plain function") from None

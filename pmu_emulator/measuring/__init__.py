@@ -1,0 +1,1 @@
+"""A PMU that samples waveforms and measures them."""

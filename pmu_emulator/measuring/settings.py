@@ -1,0 +1,33 @@
+"""How a waveform-level PMU is built. The defaults are the reference PMU."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from pmu_emulator.phasor.settings import ClockSettings, StationName
+
+
+class MeasuringSettings(ClockSettings):
+    station: StationName = "REFERENCE"
+    idcode: int = Field(default=1, strict=True, ge=1, le=65_534)
+
+    gain_error_percent: float = Field(default=0.0, strict=True, ge=-50, le=50)
+    phase_error_deg: float = Field(default=0.0, strict=True, ge=-180, le=180)
+    phase_order: Literal["ABC", "ACB"] = "ABC"
+    anti_alias: bool = Field(default=True, strict=True)
+    samples_per_cycle: int = Field(default=16, strict=True, ge=8, le=256)
+    noise_percent: float = Field(default=0.001, strict=True, ge=0, le=100)  # RMS, of the rated value
+    adc_bits: int = Field(default=18, strict=True, ge=4, le=48)
+
+    filter_class: Literal["P", "M"] | None = None  # None: the class that the PMU claims
+    algorithm: str | None = None  # "file.py:function" or "module:function"; None is Annex C
+    window_cycles: float | None = Field(default=None, strict=True, ge=0.5, le=80)  # None: Annex C's
+
+    processing_ms: float = Field(default=2.0, strict=True, ge=0, le=10_000)
+    honest_flags: bool = Field(default=True, strict=True)  # False: it claims lock whatever happens
+
+    @model_validator(mode="after")
+    def _no_link_dropouts(self) -> Self:
+        if self.dropouts_of("link"):
+            raise ValueError('a waveform-level PMU has "gps" and "frames" dropouts, but not "link"')
+        return self
