@@ -1,7 +1,8 @@
 """What every source gives, live or recorded: blocks of one station's measurements."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,9 +41,47 @@ class Samples:
     def __len__(self) -> int:
         return len(self.time_ns)
 
+    def __getitem__(self, frames: slice | NDArray[Any]) -> "Samples":
+        """The frames that a slice, a mask or an array of indices selects."""
+        return Samples(
+            self.station,
+            self.time_ns[frames],
+            self.phasors[frames],
+            self.frequency_hz[frames],
+            self.rocof_hz_s[frames],
+            self.stat[frames],
+            self.time_quality[frames],
+            None if self.arrival_ns is None else self.arrival_ns[frames],
+            None if self.leap_s is None else self.leap_s[frames],
+        )
+
     @property
     def continuous_ns(self) -> NDArray[np.int64]:
         """Time that neither repeats nor skips at a leap second."""
         if self.leap_s is None:
             return self.time_ns
         return self.time_ns + self.leap_s.astype(np.int64) * 1_000_000_000
+
+
+def concatenate(blocks: Sequence[Samples]) -> Samples:
+    """One or more blocks of one station as a single block."""
+    first = blocks[0]
+    if len(blocks) == 1:
+        return first
+    if any(block.station.channels != first.station.channels for block in blocks):
+        raise ValueError(f"the channels of {first.station.name!r} change between these blocks")
+    arrivals = [block.arrival_ns for block in blocks if block.arrival_ns is not None]
+    leap_s = None
+    if any(block.leap_s is not None for block in blocks):
+        leap_s = np.concatenate([np.zeros(len(b), np.int8) if b.leap_s is None else b.leap_s for b in blocks])
+    return Samples(
+        first.station,
+        np.concatenate([block.time_ns for block in blocks]),
+        np.concatenate([block.phasors for block in blocks]),
+        np.concatenate([block.frequency_hz for block in blocks]),
+        np.concatenate([block.rocof_hz_s for block in blocks]),
+        np.concatenate([block.stat for block in blocks]),
+        np.concatenate([block.time_quality for block in blocks]),
+        np.concatenate(arrivals) if len(arrivals) == len(blocks) else None,
+        leap_s,
+    )

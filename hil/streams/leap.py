@@ -1,0 +1,79 @@
+"""Follows the leap-second flags of FRACSEC, so that a leap second is neither loss nor duplication."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmu_emulator.timing import NS_PER_S
+
+_PENDING, _OCCURRED, _DELETES = 0x10, 0x20, 0x40
+_STRAGGLERS_NS = 60 * NS_PER_S
+
+
+class LeapCounter:
+    """Devices differ in which second they repeat and in when they raise "occurred".
+
+    So the flags say that a leap is near, and the stamps say at which frame it falls.
+    """
+
+    def __init__(self, rate: float) -> None:
+        self.period_ns = NS_PER_S / rate
+        self.leap_seconds = 0  # how many were seen, of either sign
+        self._before = self._after = 0  # the count on either side of the leap in progress
+        self._occurred_ns: int | None = None
+        self._highest_ns: int | None = None  # in continuous time
+
+    def count(self, time_ns: NDArray[np.int64], time_quality: NDArray[np.uint8]) -> NDArray[np.int8] | None:
+        """For each frame, the leap seconds since the stream began; None while there were none."""
+        if not len(time_ns):
+            return None
+        flags = time_quality & (_PENDING | _OCCURRED)
+        if not flags.any():
+            leap = self._unflagged(time_ns)
+            return np.full(len(time_ns), leap, np.int8) if leap else None
+        leap_s = np.empty(len(time_ns), np.int8)
+        starts = [0, *(np.flatnonzero(flags[1:] != flags[:-1]) + 1).tolist()]
+        for start, stop in zip(starts, [*starts[1:], len(flags)], strict=True):
+            run, sign = time_ns[start:stop], -1 if time_quality[start] & _DELETES else 1
+            if flags[start] & _OCCURRED:
+                leap_s[start:stop] = self._occurred(run, sign)
+            elif flags[start]:
+                leap_s[start:stop] = [self._pending(stamp_ns, sign) for stamp_ns in run.tolist()]
+            else:
+                leap_s[start:stop] = self._unflagged(run)
+        return leap_s if leap_s.any() else None
+
+    def _unflagged(self, time_ns: NDArray[np.int64]) -> int:
+        if self._occurred_ns is not None and abs(int(time_ns[-1]) - self._occurred_ns) > _STRAGGLERS_NS:
+            self._before, self._occurred_ns = self._after, None
+        self._highest_ns = int(time_ns[-1]) + self._after * NS_PER_S
+        return self._after
+
+    def _pending(self, stamp_ns: int, sign: int) -> int:
+        leap = self._before
+        if sign > 0 and self._highest_ns is not None and self._occurred_ns is None:
+            behind_ns = self._highest_ns + self.period_ns - (stamp_ns + self._before * NS_PER_S)
+            if 0.5 * NS_PER_S < behind_ns < 1.5 * NS_PER_S:  # the second is being repeated
+                leap = self._leap(sign)
+        self._highest_ns = max(self._highest_ns or 0, stamp_ns + leap * NS_PER_S)
+        return leap
+
+    def _occurred(self, time_ns: NDArray[np.int64], sign: int) -> int:
+        if self._occurred_ns is None:
+            self._occurred_ns = int(time_ns[0])
+            if self._highest_ns is not None and self._stamps_allow(self._occurred_ns, self._highest_ns, sign):
+                self._leap(sign)
+        self._highest_ns = int(time_ns[-1]) + self._after * NS_PER_S
+        return self._after
+
+    def _stamps_allow(self, stamp_ns: int, highest_ns: int, sign: int) -> bool:
+        """A device may raise the flag and yet stamp straight on; then nothing needs mending."""
+        ahead_ns = stamp_ns + self._before * NS_PER_S - highest_ns - self.period_ns
+        if sign < 0:
+            return ahead_ns > 0.5 * NS_PER_S
+        return abs(ahead_ns) > min(self.period_ns, NS_PER_S) / 2
+
+    def _leap(self, sign: int) -> int:
+        if self._after == self._before and abs(self._before + sign) < 127:
+            self._after += sign
+            self.leap_seconds += 1
+        return self._after

@@ -1,0 +1,200 @@
+"""Counts what went wrong in one stream's sequence of timestamps, whatever the size of the blocks."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmu_emulator.timing import NS_PER_S
+
+Stamps = NDArray[np.int64]
+
+# A frame further out of place than this is no straggler: the clock was set.
+REORDER_WINDOW_NS = 60 * NS_PER_S
+# Without arrival times nothing else tells an outage from a clock being set.
+LONGEST_OUTAGE_NS = 86_400 * NS_PER_S
+LATE_AFTER_S = 0.1
+# The quickest delay seen is forgotten at this pace, so that drifting clocks make no frame late.
+_DELAY_LEAK = 1e-3
+# Commands are timed at the client, so the device's pause may be this much longer than theirs.
+_PAUSE_SLACK_NS = NS_PER_S // 2
+_HOUR_NS = 3600 * NS_PER_S
+
+
+class FrameTally:
+    """`rate` is in frames a second; `tick_ns` is the resolution of the stamps."""
+
+    def __init__(self, rate: float, *, tick_ns: float = 1000.0, late_after_s: float = LATE_AFTER_S) -> None:
+        self._period_ns = NS_PER_S / rate
+        self._tick_ns = tick_ns
+        self._late_after_ns = late_after_s * NS_PER_S
+        self._frames = self._missing = self._paused = self._late = 0
+        self._duplicates = self._reordered = self._uneven = self._jumps = 0
+        self._first_ns: int | None = None
+        self._previous_ns = self._highest_ns = self._origin_ns = 0
+        self._previous_arrival_ns: int | None = None
+        self._highest_before_jump_ns: int | None = None
+        self._recent: list[Stamps] = []  # rising and distinct, over all the arrays
+        self._recent_count = 0
+        self._forgotten_before_ns = -(2**63)
+        self._quickest: tuple[int, float] | None = None  # an arrival time, and the least delay by then
+        self._pause_ns: float | None = None
+        self._former_period_ns: float | None = None
+
+    def counts(self) -> dict[str, Any]:
+        """The fields of `StreamHealth` that timestamps tell."""
+        return {
+            "data_frames": self._frames,
+            "lost_frames": max(0, self._missing - self._paused),
+            "late_frames": self._late,
+            "duplicate_frames": self._duplicates,
+            "reordered_frames": self._reordered,
+            "uneven_frames": self._uneven,
+            "paused_frames": self._paused,
+            "time_jumps": self._jumps,
+            "first_ns": self._first_ns,
+            "last_ns": None if self._first_ns is None else self._highest_ns,
+        }
+
+    def resume(self, pause_ns: int | None) -> None:
+        """The gap before the next frame was commanded, and lasted `pause_ns` if that is known."""
+        allowed_ns = math.inf if pause_ns is None else pause_ns + _PAUSE_SLACK_NS
+        self._pause_ns = (self._pause_ns or 0) + allowed_ns
+
+    def change_rate(self, rate: float, tick_ns: float) -> None:
+        if NS_PER_S / rate != self._period_ns:
+            self._former_period_ns = self._former_period_ns or self._period_ns
+        self._period_ns, self._tick_ns = NS_PER_S / rate, tick_ns
+
+    def add(self, continuous_ns: Stamps, arrival_ns: Stamps | None = None) -> None:
+        """Frames in order of arrival."""
+        if not len(continuous_ns):
+            return
+        self._frames += len(continuous_ns)
+        if self._first_ns is None:
+            self._first_ns = self._previous_ns = int(continuous_ns[0])
+        steps = continuous_ns - np.concatenate(([self._previous_ns], continuous_ns[:-1]))
+        if self._is_steady(steps):
+            self._remember(continuous_ns)
+            self._count_timing(continuous_ns, arrival_ns)
+            self._note_last(continuous_ns, arrival_ns)
+            return
+        starts = sorted({0, *np.flatnonzero(np.abs(steps) > REORDER_WINDOW_NS).tolist()})
+        for start, stop in zip(starts, [*starts[1:], len(steps)], strict=True):
+            self._add_run(continuous_ns[start:stop], None if arrival_ns is None else arrival_ns[start:stop])
+
+    def _is_steady(self, steps: Stamps) -> bool:
+        if not self._recent or self._previous_ns != self._highest_ns:
+            return False
+        if self._pause_ns is not None or self._former_period_ns is not None:
+            return False
+        return bool(steps.min() > 0 and steps.max() < 1.25 * self._period_ns)
+
+    def _add_run(self, stamps: Stamps, arrival_ns: Stamps | None) -> None:
+        first_ns = int(stamps[0])
+        if self._recent and self._is_jump(first_ns, None if arrival_ns is None else int(arrival_ns[0])):
+            self._jumps += 1
+            self._highest_before_jump_ns = self._highest_ns
+            self._recent, self._quickest = [], None
+        if self._recent:
+            self._count_excused_gap(first_ns)
+        self._pause_ns = self._former_period_ns = None
+        if not self._recent:
+            self._origin_ns = first_ns - first_ns % _HOUR_NS
+            self._recent_count, self._forgotten_before_ns = 0, -(2**63)
+        fresh = self._merge(stamps)
+        self._count_timing(stamps[fresh], None if arrival_ns is None else arrival_ns[fresh])
+        self._note_last(stamps, arrival_ns)
+
+    def _is_jump(self, stamp_ns: int, arrival_ns: int | None) -> bool:
+        step_ns = stamp_ns - self._previous_ns
+        if step_ns <= REORDER_WINDOW_NS + self._period_ns:
+            return step_ns < -REORDER_WINDOW_NS
+        if arrival_ns is not None and self._previous_arrival_ns is not None:
+            return step_ns - (arrival_ns - self._previous_arrival_ns) > REORDER_WINDOW_NS + self._period_ns
+        before_ns = self._highest_before_jump_ns
+        jumps_back_home = before_ns is not None and abs(stamp_ns - before_ns) < REORDER_WINDOW_NS
+        return jumps_back_home or step_ns > LONGEST_OUTAGE_NS
+
+    def _count_excused_gap(self, stamp_ns: int) -> None:
+        period_ns = max(self._period_ns, self._former_period_ns or 0)
+        missing = max(0, math.floor((stamp_ns - self._highest_ns) / period_ns + 0.25) - 1)
+        if self._former_period_ns is not None:
+            self._missing += missing
+            self._recent = []
+        elif self._pause_ns is not None:
+            missing = self._count_missing(np.array([self._highest_ns, stamp_ns]))
+        if self._pause_ns is not None:
+            self._paused += int(min(missing, self._pause_ns / period_ns + 1))
+
+    def _merge(self, stamps: Stamps) -> slice | NDArray[np.bool_]:
+        """Count loss, duplicates and reordering; select the frames that are no duplicates."""
+        known = self._recent[-1][-1:] if self._recent else stamps[:0]
+        joined = np.concatenate((known, stamps))
+        if (joined[1:] > joined[:-1]).all():
+            self._missing += self._count_missing(joined)
+            self._remember(stamps)
+            return slice(None)
+        recent = np.concatenate(self._recent) if self._recent else known
+        joined = np.concatenate((recent, stamps))
+        distinct, first_seen = np.unique(joined, return_index=True)
+        is_first = np.zeros(len(joined), bool)
+        is_first[first_seen] = True
+        fresh = is_first[len(recent) :]
+        behind = (joined < np.maximum.accumulate(joined))[len(recent) :]
+        self._duplicates += int(np.count_nonzero(~fresh))
+        self._reordered += int(np.count_nonzero(fresh & behind))
+        distinct = distinct[distinct >= self._forgotten_before_ns]
+        self._missing += self._count_missing(distinct) - self._count_missing(recent)
+        self._recent, self._recent_count = [], 0
+        self._remember(distinct)
+        return fresh
+
+    def _count_missing(self, rising_ns: Stamps) -> int:
+        """The reporting grid says how many frames fit in a gap; the gap's length keeps it honest.
+
+        The grid alone would read a slow sender as loss, and the length alone would read jitter so.
+        """
+        places = (rising_ns - self._origin_ns) / self._period_ns
+        lengths = np.diff(places)
+        gaps = np.flatnonzero(lengths >= 1.25)
+        if not len(gaps):
+            return 0
+        on_grid = np.rint(places[gaps + 1]) - np.rint(places[gaps])
+        periods = np.clip(on_grid, np.floor(lengths[gaps] + 0.25), np.ceil(lengths[gaps] - 0.25))
+        return int((periods - 1).sum())
+
+    def _remember(self, rising_ns: Stamps) -> None:
+        self._highest_ns = int(rising_ns[-1])
+        self._recent.append(rising_ns)
+        self._recent_count += len(rising_ns)
+        needed = 16 + int(REORDER_WINDOW_NS / self._period_ns)
+        if self._recent_count > 2 * needed:
+            kept = np.concatenate(self._recent)[-needed:].copy()
+            self._recent, self._recent_count, self._forgotten_before_ns = [kept], needed, int(kept[0])
+        elif len(self._recent) > 64:
+            self._recent = [np.concatenate(self._recent)]
+
+    def _count_timing(self, stamps: Stamps, arrival_ns: Stamps | None) -> None:
+        if not len(stamps):
+            return
+        grid_ns = min(self._period_ns, NS_PER_S)
+        places = (stamps - self._origin_ns) / grid_ns
+        off_grid = np.abs(places - np.rint(places)) > (self._tick_ns + 1000) / grid_ns
+        self._uneven += int(np.count_nonzero(off_grid))
+        if arrival_ns is not None:
+            self._count_late(stamps, arrival_ns)
+
+    def _count_late(self, stamps: Stamps, arrival_ns: Stamps) -> None:
+        """The two clocks may be days apart, so a delay is judged against the quickest one seen."""
+        since_ns, least_ns = self._quickest or (int(arrival_ns[0]), math.inf)
+        leak_ns = (arrival_ns - since_ns) * _DELAY_LEAK
+        delay_ns = (arrival_ns - stamps) - leak_ns
+        quickest_ns = np.minimum(np.minimum.accumulate(delay_ns), least_ns)
+        self._late += int(np.count_nonzero(delay_ns - quickest_ns > self._late_after_ns))
+        self._quickest = (int(arrival_ns[-1]), float(quickest_ns[-1] + leak_ns[-1]))
+
+    def _note_last(self, stamps: Stamps, arrival_ns: Stamps | None) -> None:
+        self._previous_ns = int(stamps[-1])
+        self._previous_arrival_ns = None if arrival_ns is None else int(arrival_ns[-1])

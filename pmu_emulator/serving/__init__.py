@@ -1,0 +1,1 @@
+"""Real C37.118.2 servers for any `Device`."""
