@@ -1,0 +1,262 @@
+"""One window in, one estimate out: reduce the frames to lines, filter the lines, read the state."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from estimator.field.arrays import ANGLE, LEVEL, MAGNITUDE, MID_SECOND, SLOPE, Mask, Reals, along, ratio
+from estimator.field.common_mode import CommonSeries
+from estimator.field.grid_view import GridView
+from estimator.field.outcome import FieldEstimate
+from estimator.field.readout import ClockFigures, Shared, voltages
+from estimator.field.reduction import Admitted, Reduced, Reducer
+from estimator.field.reset import SharedReset
+from estimator.field.settings import FieldSettings
+from estimator.field.tracker import Correction, Tracker
+from estimator.interface import Window
+from estimator.prior import GridPrior
+
+_SETTLED_WINDOWS = 3  # by then a PMU's level is apart from its skew
+_MAGNITUDE_WALK = 1e-3**2  # a second, while no PMU reports
+
+
+@dataclass(frozen=True)
+class _Seen:
+    reduced: Reduced
+    predicted: Reals
+    correction: Correction
+    series: CommonSeries
+    share: Reals  # (2, m): the weights of the PMUs that speak for the grid
+    frequency_ratio: float
+
+
+class FieldEstimator:
+    """Every bus's voltage and every PMU's clock, from PMUs at these bus indices."""
+
+    def __init__(
+        self,
+        prior: GridPrior | None,
+        buses: Sequence[int],
+        nominal_hz: float,
+        settings: FieldSettings | None = None,
+    ) -> None:
+        self._settings = settings = settings or FieldSettings()
+        if not len(buses):
+            raise ValueError("there must be at least one PMU")
+        if settings.reference is not None and not 0 <= settings.reference < len(buses):
+            raise ValueError(f"the reference must be the index of one of the {len(buses)} PMUs")
+        self._nominal_hz, self._frequency_hz = nominal_hz, settings.frequency_hz
+        view = GridView.unknown(len(buses)) if prior is None else GridView.of(prior, buses, settings)
+        self._tracker = Tracker(view, prior is not None, nominal_hz, settings)
+        self._reducer, self._reset = Reducer(len(buses), settings.fixed_noise), SharedReset(self._tracker)
+        self._first_second: int | None = None
+        self._last_second: int | None = None
+        self._frequency_left_s: int | None = None
+        self._last_magnitude = Shared(np.zeros_like(self._tracker.state.mean), math.nan, math.nan)
+        self._first_angles = np.zeros(len(buses))
+
+    @classmethod
+    def without_grid(
+        cls, pmu_count: int, nominal_hz: float, settings: FieldSettings | None = None
+    ) -> "FieldEstimator":
+        """Clocks alone. The voltages are those at the PMUs, in whatever unit they come."""
+        return cls(None, range(pmu_count), nominal_hz, settings)
+
+    def relinearise(self, prior: GridPrior) -> None:
+        """The forecast has moved. The loads keep their deviation from it, and the clocks their history."""
+        tracker = self._tracker
+        if not tracker.has_grid:
+            raise ValueError("an estimator without a grid has no forecast")
+        view = GridView.of(prior, tracker.view.buses.tolist(), self._settings)
+        tracker.state.transform_grid(view.rotation_from(tracker.view))
+        tracker.view = view
+
+    def update(self, window: Window) -> FieldEstimate:
+        if self._last_second is not None and window.second <= self._last_second:
+            raise ValueError("windows must come in order")
+        if self._first_second is None:
+            self._first_second = window.second
+        passed = 0 if self._last_second is None else window.second - self._last_second
+        self._last_second = window.second
+        if self._settings.fixed_noise is not None:
+            self._tracker = Tracker(
+                self._tracker.view, self._tracker.has_grid, self._nominal_hz, self._settings
+            )
+        admitted = self._reducer.admit(window)
+        self._note_frozen(window, admitted)
+        self._tracker.predict(window.second, passed, admitted)
+        seen = self._absorb(window, admitted) if admitted.present.any() else None
+        estimate = self._read(window, seen, passed)
+        if seen is not None and seen.correction.all_left:
+            self._frequency_hz, self._frequency_left_s = None, window.second
+            self._tracker.distrust_frequency()
+            self._reducer.forget_noise()
+        return estimate
+
+    @property
+    def _free(self) -> Mask:
+        """Whether the common magnitude, and the common angle, may be anything in each frame."""
+        return np.array([not self._settings.slack_known, self._frequency_hz is None])
+
+    def _source_angle(self, second: int, time_s: Reals) -> Reals:
+        cycles_s = (self._frequency_hz or self._nominal_hz) - self._nominal_hz
+        return 2 * np.pi * (cycles_s * (second - (self._first_second or 0)) % 1 + cycles_s * time_s)
+
+    def _note_frozen(self, window: Window, admitted: Admitted) -> None:
+        frozen, present = admitted.frozen.sum(axis=0), admitted.present.sum(axis=0)
+        for pmu, log in enumerate(self._tracker.logs):
+            if frozen[pmu] > present[pmu]:
+                self._tracker.sensors[pmu].frozen(window.second + window.time_s[admitted.frozen[:, pmu]][0])
+            elif present[pmu] and log.events:
+                log.end(window.second, "stuck")
+
+    def _absorb(self, window: Window, admitted: Admitted) -> _Seen:
+        tracker, free = self._tracker, self._free
+        self._scale_new_pmus(window, admitted.present)
+        base = tracker.view.voltage_pu[tracker.view.buses]
+        source = np.exp(1j * self._source_angle(window.second, window.time_s))
+        stated_ratio = (self._frequency_hz or self._nominal_hz) / self._nominal_hz
+        predicted = tracker.state.design(tracker.view.at_pmus, stated_ratio) @ tracker.state.mean
+        with np.errstate(invalid="ignore"):
+            relative = window.voltage_pu / (source[:, None] * base)
+        reduced = self._reducer.reduce(window.time_s, relative, admitted.present, predicted, free)
+
+        fit, rows = reduced.fit, reduced.used.any(axis=1)
+        lines = predicted + fit.lines
+        # With its bus's angle put back, a line outlasts a change of forecast.
+        whole = lines + np.array([[0.0, 0.0], [1.0, 0.0]])[:, :, None] * np.angle(base)
+        series = CommonSeries(
+            window.second, window.time_s[rows], fit.common[:, rows], fit.common_weight[:, rows], whole, rows
+        )
+        frequency_ratio = stated_ratio + series.rate_rad_s() / (2 * np.pi * self._nominal_hz)
+        correction = tracker.correct(window.second, reduced, lines, free, frequency_ratio)
+
+        weight = reduced.used.sum(axis=0) / reduced.variance
+        if free[ANGLE]:
+            calm = not (correction.jumped or reduced.disturbed)
+            self._reset.observe(
+                replace(series, steady=correction.steady[ANGLE]) if calm else None,
+                weight[ANGLE],
+                reduced.smear_s,
+            )
+        trusted = weight * (correction.steady | ~correction.steady.any(axis=1, keepdims=True))
+        share = ratio(trusted, trusted.sum(axis=1, keepdims=True))
+        return _Seen(reduced, predicted, correction, replace(series, lines=lines), share, frequency_ratio)
+
+    def _scale_new_pmus(self, window: Window, present: Mask) -> None:
+        tracker = self._tracker
+        if not tracker.has_grid:
+            for pmu in np.flatnonzero(present.any(axis=0) & (tracker.windows_seen == 0)):
+                tracker.view.voltage_pu[pmu] = np.median(np.abs(window.voltage_pu[present[:, pmu], pmu]))
+
+    def _shared(
+        self, quantity: int, window: Window, time_s: float, seen: _Seen | None, passed: int
+    ) -> Shared:
+        """What all buses have in common at the window's last frame."""
+        tracker, row = self._tracker, np.zeros_like(self._tracker.state.mean)
+        if not self._free[quantity]:
+            row[tracker.state.source] = quantity == ANGLE
+            return Shared(
+                row, float(self._source_angle(window.second, np.array(time_s))) * (quantity == ANGLE), 0.0
+            )
+        if seen is None:
+            if quantity == ANGLE:
+                return Shared(row, math.nan, math.nan)
+            shared = replace(
+                self._last_magnitude, variance=self._last_magnitude.variance + passed * _MAGNITUDE_WALK
+            )
+        else:
+            share = seen.share[quantity]
+            value, variance = seen.series.value_at(time_s, quantity, share)
+            mean_line = share @ tracker.state.design(tracker.view.at_pmus, seen.frequency_ratio)[quantity]
+            row = -(mean_line[LEVEL] + mean_line[SLOPE] * (time_s - MID_SECOND))
+            shared = Shared(row, value, variance + float(share**2 @ tracker.restless.jitter[quantity, LEVEL]))
+        if quantity == MAGNITUDE:
+            self._last_magnitude = shared
+        return shared
+
+    def _read(self, window: Window, seen: _Seen | None, passed: int) -> FieldEstimate:
+        tracker, state, pmus = self._tracker, self._tracker.state, len(self._tracker.clocks)
+        time_s = float(window.time_s[-1]) if len(window.time_s) else 0.0
+        clocks = ClockFigures(tracker, self._settings)
+        magnitude, angle = (
+            self._shared(quantity, window, time_s, seen, passed) for quantity in (MAGNITUDE, ANGLE)
+        )
+        angle = replace(angle, row=angle.row + clocks.reference_row(time_s))
+        voltage, magnitude_sigma, angle_sigma = voltages(tracker.view, state, [magnitude, angle])
+        if not tracker.has_grid:
+            voltage[tracker.windows_seen == 0] = np.nan
+        skew, covariance = clocks.skew(relative=True)
+        absolute, absolute_covariance = clocks.skew(relative=False)
+        offset, offset_sigma = clocks.offset()
+        angle_error, angle_error_sigma = clocks.angle_error()
+        moved = self._moved()
+        return FieldEstimate(
+            second=window.second,
+            time_s=time_s,
+            voltage_pu=voltage,
+            magnitude_sigma_pu=magnitude_sigma,
+            angle_sigma_rad=angle_sigma,
+            skew_ppm=skew + 0.0,  # no "-0" for the reference
+            skew_sigma_ppm=np.sqrt(np.abs(covariance.diagonal())),
+            offset_us=offset + 0.0,
+            offset_sigma_us=offset_sigma,
+            relative_to=self._relative_to(),
+            reference=self._settings.reference,
+            frequency_hz=self._settings.frequency_hz,
+            frequency_left_s=window.second if seen and seen.correction.all_left else self._frequency_left_s,
+            has_grid=tracker.has_grid,
+            disturbed=seen is not None and seen.reduced.disturbed,
+            events=tuple(log.events for log in tracker.logs),
+            skew_covariance_ppm2=covariance,
+            absolute_skew_ppm=absolute,
+            absolute_skew_sigma_ppm=np.sqrt(np.abs(absolute_covariance.diagonal())),
+            angle_error_us=angle_error + 0.0,
+            angle_error_sigma_us=angle_error_sigma,
+            moved_us=moved * tracker.us_per_rad,
+            ratio_error=state.mean[state.ratio],
+            ratio_error_sigma=np.sqrt(np.abs(state.covariance[state.ratio, state.ratio])),
+            noise=np.sqrt(seen.reduced.variance) if seen else np.full((2, pmus), np.nan),
+            outliers=seen.reduced.outliers if seen else np.zeros(pmus),
+            witnessed=seen.correction.witnessed if seen else np.zeros(pmus, bool),
+            smear_s=seen.reduced.smear_s if seen else 0.0,
+            clock_error_us=self._clock_error(window, seen, moved) * tracker.us_per_rad,
+        )
+
+    def _relative_to(self) -> Literal["frequency", "reference", "reset"]:
+        if self._settings.reference is not None:
+            return "reference"
+        return "reset" if self._frequency_hz is None else "frequency"
+
+    def _moved(self) -> Reals:
+        """The excursion; without a grid also whatever else has moved the angle."""
+        tracker = self._tracker
+        moved = tracker.state.mean[tracker.state.excursion]
+        if not tracker.has_grid:
+            angles = tracker.state.mean[tracker.state.grid[len(moved) :]]
+            self._first_angles = np.where(
+                tracker.windows_seen <= _SETTLED_WINDOWS, angles, self._first_angles
+            )
+            wandered = angles - self._first_angles
+            heard = tracker.windows_seen > 0
+            moved += wandered - (np.median(wandered[heard]) if self._free[ANGLE] and heard.any() else 0.0)
+        return moved
+
+    def _clock_error(self, window: Window, seen: _Seen | None, moved: Reals) -> Reals:
+        """The fitted clock of each PMU plus what each frame leaves unexplained."""
+        if seen is None:
+            return np.full(window.voltage_pu.shape, np.nan)
+        state, time_s, reduced = self._tracker.state, window.time_s, seen.reduced
+        model = state.design(self._tracker.view.at_pmus, seen.frequency_ratio)[ANGLE] @ state.mean
+        rest = reduced.angle_rad + along(seen.predicted[ANGLE] - model, time_s)
+        present = reduced.angle_rad != 0
+        if self._free[ANGLE] and reduced.used.any(axis=0).sum() > 1:
+            weight = present * seen.share[ANGLE]
+            rest -= ratio((weight * rest).sum(axis=1), weight.sum(axis=1))[:, None]
+        elif self._free[ANGLE]:
+            used, powers = reduced.used.any(axis=1), np.vander(time_s, 3)
+            rest -= powers @ np.linalg.lstsq(powers[used], rest[used])[0]
+        return np.where(present, rest + moved + state.mean[state.skew] * time_s[:, None], np.nan)

@@ -1,0 +1,70 @@
+"""Frames that must be left out before a fit: frozen values, and the smear beside each second."""
+
+import numpy as np
+
+from estimator.field.arrays import Mask, Phasors, Reals, ratio
+
+_GUARDS_S = np.array([0.0, 0.05, 0.1, 0.2])
+_LEAST_KEPT = 4
+
+
+class FrozenValues:
+    """Repeated values are a fault only in a PMU that should show noise: coarse integers repeat too."""
+
+    def __init__(self, pmus: int) -> None:
+        self._last = np.full(pmus, np.nan, complex)
+        self._frames = np.zeros(pmus)
+        self._repeats = np.zeros(pmus)
+
+    def find(self, voltage: Phasors, present: Mask) -> Mask:
+        series = np.vstack([self._last, voltage])
+        rows = np.arange(len(series))[:, None] * np.isfinite(series)
+        held = np.take_along_axis(series, np.maximum.accumulate(rows, axis=0), axis=0)
+        self._last = held[-1]
+        repeated = present & (voltage == held[:-1])
+        frames, repeats = present.sum(axis=0), repeated.sum(axis=0)
+        frozen = repeats >= 3
+        if frozen.any():
+            lively = (self._frames >= 10) & (self._repeats < 0.1 * self._frames)
+            wobbling = (np.abs(np.diff(np.abs(held), axis=0)) > 1e-6 * np.abs(held[1:])).sum(axis=0)
+            others_lively = (wobbling > 0.5 * frames).any()
+            frozen &= lively | ((self._frames < 10) & (repeats >= frames - 1) & others_lively)
+        self._frames += frames * ~frozen
+        self._repeats += repeats * ~frozen
+        return np.asarray(repeated & frozen)
+
+
+class ResetSmear:
+    """A PMU's filter spreads the clock's reset over the frames beside the second.
+
+    Those frames say most about a slope, so they are left out only until the data show them clean.
+    """
+
+    def __init__(self, pmus: int) -> None:
+        self.guard_s = float(_GUARDS_S[1])
+        self._sums = np.zeros((len(_GUARDS_S) - 1, pmus))
+        self._weights = np.zeros_like(self._sums)
+
+    def keep(self, time_s: Reals, present: Mask) -> Mask:
+        inner = present & (np.minimum(time_s, 1 - time_s) >= self.guard_s - 1e-6)[:, None]
+        return np.where(inner.sum(axis=0) >= _LEAST_KEPT, inner, present)
+
+    def learn(
+        self, time_s: Reals, residual: Reals, weight: Reals, skew_rad_s: Reals, noise_rad: Reals
+    ) -> None:
+        """Smear pulls early frames the way of the skew, and late ones the other way."""
+        zone = np.searchsorted(_GUARDS_S, np.minimum(time_s, 1 - time_s) + 1e-6) - 1
+        in_zone = zone == np.arange(len(self._sums))[:, None]
+        limit = np.abs(skew_rad_s) + 4 * noise_rad  # anything beyond is not smear
+        pull = np.clip(residual, -limit, limit) * np.sign(0.5 - time_s)[:, None]
+        self._sums = 0.995 * self._sums + in_zone @ (weight * pull)
+        self._weights = 0.995 * self._weights + in_zone @ weight
+
+        mean = ratio(self._sums, self._weights) * np.sign(skew_rad_s)
+        sure = mean * np.sqrt(self._weights) > 5
+        smeared = (sure & (mean > 0.02 * np.abs(skew_rad_s)) & (np.abs(skew_rad_s) > noise_rad)).any(axis=1)
+        evidence = float(self._weights[0] @ skew_rad_s**2)
+        at_most = (self._sums[0] @ skew_rad_s + 1.5 * np.sqrt(evidence)) / max(evidence, 1e-12)
+        harmless = at_most < 0.08 or bool((np.abs(skew_rad_s) < 0.6 * noise_rad).all())
+        smeared[0] |= not harmless
+        self.guard_s = float(_GUARDS_S[np.flatnonzero(smeared)[-1] + 1]) if smeared.any() else 0.0

@@ -1,0 +1,44 @@
+"""What the field estimator is told. Noise, jitter, wander and smear it learns."""
+
+import math
+from dataclasses import dataclass
+
+from estimator.parameters import Noise
+
+
+@dataclass(frozen=True, kw_only=True)
+class FieldSettings:
+    frequency_hz: float | None = None  # the source is locked to UTC at this frequency
+    reference: int | None = None  # the PMU whose clock all figures are relative to
+    ratio_sigma: float = 1.5e-3  # the instruments' fixed errors: about class 0.2
+    phase_sigma_rad: float = 1.5e-3
+    offset_sigma_us: float = 0.53
+    skew_sigma_ppm: float = 50.0
+    total_load_sigma: float = 0.1  # the share of a forecast's error that all loads have in common
+    slack_known: bool = False  # its voltage is the grid model's; needs `frequency_hz`
+    fixed_noise: Noise | None = None  # every second stands alone, and nothing is learned or screened
+
+    def __post_init__(self) -> None:
+        if self.frequency_hz is not None and not 0 < self.frequency_hz < math.inf:
+            raise ValueError("the source's frequency must be positive")
+        if self.slack_known and self.frequency_hz is None:
+            raise ValueError("a known slack voltage needs a known frequency")
+        sigmas = (self.ratio_sigma, self.phase_sigma_rad, self.offset_sigma_us, self.total_load_sigma)
+        if not all(0 <= sigma < math.inf for sigma in sigmas) or not 0 < self.skew_sigma_ppm < math.inf:
+            raise ValueError("standard deviations must be finite and not negative, and the skew's positive")
+
+    @staticmethod
+    def of_the_paper(nominal_hz: float, noise: Noise | None = None) -> "FieldSettings":
+        """The assumptions under which the field estimator is SASE."""
+        noise = noise or Noise()
+        us_per_rad = 1e6 / (2 * math.pi * nominal_hz)
+        return FieldSettings(
+            frequency_hz=nominal_hz,
+            ratio_sigma=0.0,
+            phase_sigma_rad=0.0,
+            offset_sigma_us=noise.offset_rad * us_per_rad,
+            skew_sigma_ppm=noise.skew_rad_s * us_per_rad,
+            total_load_sigma=0.0,
+            slack_known=True,
+            fixed_noise=noise,
+        )
