@@ -1,0 +1,91 @@
+"""The bench's ears: real or emulated PMUs, heard through the ordinary client."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import accumulate
+
+import numpy as np
+
+from hil.bench.interface import Listener, Received
+from hil.client.background import BackgroundClient
+from hil.client.loopback import Loopback
+from hil.client.traffic import Traffic
+from pmu_emulator.c37118 import Configuration, DataBlock, Decoder, Header, encode
+from pmu_emulator.device import Device
+from pmu_emulator.timing import Timeline
+
+
+@contextmanager
+def listen_to_devices(devices: Sequence[Device], timeline: Timeline) -> Iterator[Listener]:
+    """Emulated PMUs, each on its own TCP connection: the one under test, then the reference."""
+    taps = _Taps()
+    with Loopback(devices, timeline, on_traffic=taps.hear) as loopback:
+        yield _Listener(taps, loopback.read)
+
+
+@contextmanager
+def listen_to_sources(specs: Sequence[str], timeline: Timeline) -> Iterator[Listener]:
+    """Live PMUs. One source may be named twice, if its stream holds both PMUs."""
+    urls, taps = list(dict.fromkeys(specs)), _Taps(specs)
+    with BackgroundClient(urls, on_traffic=taps.hear, timeline=timeline) as client:
+
+        def wait(until_ns: int) -> None:
+            timeline.sleep_until(until_ns)
+            client.take()
+
+        yield _Listener(taps, wait)
+
+
+class _Listener:
+    def __init__(self, taps: "_Taps", wait: Callable[[int], object]) -> None:
+        self._taps, self._wait = taps, wait
+
+    def collect(self, until_ns: int) -> Sequence[Received]:
+        self._wait(until_ns)
+        return self._taps.take()
+
+
+class _Taps:
+    """Keeps the sources' traffic, in the order given or else in the order in which they first spoke."""
+
+    def __init__(self, sources: Sequence[str] = ()) -> None:
+        self._order = list(sources)
+        self._traffic: dict[str, list[Traffic]] = {source: [] for source in sources}
+        self._streams: dict[str, _Stream] = {}
+        self._lock = threading.Lock()
+
+    def hear(self, traffic: Traffic) -> None:
+        if traffic.from_device:
+            with self._lock:
+                self._traffic.setdefault(traffic.source, []).append(traffic)
+
+    def take(self) -> list[Received]:
+        with self._lock:
+            heard, self._traffic = self._traffic, {source: [] for source in self._traffic}
+        cut = {source: self._streams.setdefault(source, _Stream()).cut(heard[source]) for source in heard}
+        return [cut[source] for source in self._order or cut]
+
+
+class _Stream:
+    """Cuts bytes into whole frames, so that each point's frames can be read on their own."""
+
+    def __init__(self) -> None:
+        self._decoder = Decoder()
+        self._preamble: dict[type, tuple[bytes, int]] = {}  # the last configuration and header, and when
+
+    def cut(self, traffic: Sequence[Traffic]) -> Received:
+        frames = [frame for frame, _ in self._preamble.values()]
+        arrival_ns = [time_ns for _, time_ns in self._preamble.values()]
+        ends = list(accumulate((len(piece.data) for piece in traffic), initial=self._decoder.position))[1:]
+        came_ns = np.array([piece.time_ns for piece in traffic], np.int64)
+        for event in self._decoder.feed(b"".join(piece.data for piece in traffic)):
+            if isinstance(event, DataBlock):
+                size = len(event.raw) // len(event)
+                frames += [event.raw[start : start + size] for start in range(0, len(event.raw), size)]
+                arrival_ns += came_ns[np.searchsorted(ends, event.frame_ends)].tolist()
+            elif isinstance(event, Header) or (isinstance(event, Configuration) and event.level > 1):
+                frames.append(encode(event))
+                arrival_ns.append(arrival_ns[-1] if arrival_ns else int(came_ns[0]))
+                self._preamble[type(event)] = frames[-1], arrival_ns[-1]
+        return Received(frames, arrival_ns)

@@ -1,0 +1,97 @@
+"""What a PMU reported, under the bench's own names for its channels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil.bench.interface import Received
+from hil.bench.signal import Floats, Phasors
+from hil.errors import BenchError, InputError
+from hil.streams.reader import StreamReader
+from hil.streams.samples import Station, concatenate
+
+CHANNELS = ("VA", "VB", "VC", "V1", "IA", "IB", "IC", "I1")
+_SUFFIXES = {"A": "A", "B": "B", "C": "C", "+": "1"}
+
+
+@dataclass(frozen=True)
+class Reports:
+    station: Station
+    identity: Mapping[str, str]  # what the stream says of the device
+    time_base: int
+    time_ns: NDArray[np.int64]
+    arrival_ns: NDArray[np.int64]
+    phasors: Mapping[str, Phasors]  # by the names in CHANNELS; only those that the PMU has
+    frequency_hz: Floats
+    rocof_hz_s: Floats
+    stat: NDArray[np.uint16]
+    time_quality: NDArray[np.uint8]
+
+
+def decode(
+    received: Received, station: str | None = None, channels: Mapping[str, str] | None = None
+) -> Reports:
+    """`channels` gives the PMU's names for ours; without it they are recognised from the stream."""
+    reader = StreamReader()
+    blocks = reader.feed_chunks(received.chunks, received.arrival_ns) + reader.restart()
+    names = list(dict.fromkeys(block.station.name for block in blocks))
+    if not names:
+        raise BenchError("the PMU sent no data frames")
+    if station not in names and (station is not None or len(names) > 1):
+        raise InputError(
+            f"the stream holds {', '.join(names)}; name one of them as the station in the rig file"
+        )
+    blocks = [block for block in blocks if block.station.name == (station or names[0])]
+    if len({block.station for block in blocks}) > 1:
+        raise BenchError("the PMU changed its configuration while a signal was being played")
+    samples = concatenate(blocks)
+    health = next(health for health in reader.health() if samples.station in health.stations)
+    assert health.configuration is not None and samples.arrival_ns is not None
+    pmu = health.configuration.pmus[health.stations.index(samples.station)]
+    identity = {
+        "Station": samples.station.name,
+        "ID code": str(pmu.idcode),
+        "Phasors": ", ".join(channel.name for channel in pmu.phasors),
+        "Configuration count": str(pmu.change_count),
+    }
+    columns = _columns(samples.station, channels or {})
+    return Reports(
+        samples.station,
+        identity | ({"Header": health.header} if health.header else {}),
+        health.configuration.time_base,
+        samples.time_ns,
+        samples.arrival_ns,
+        {name: samples.phasors[:, columns[name]] for name in CHANNELS if name in columns},
+        samples.frequency_hz,
+        samples.rocof_hz_s,
+        samples.stat,
+        samples.time_quality,
+    )
+
+
+def _columns(station: Station, given: Mapping[str, str]) -> dict[str, int]:
+    theirs = [channel.name for channel in station.channels]
+    for name in given.values():
+        if theirs.count(name) != 1:
+            count = "several phasors" if name in theirs else "no phasor"
+            raise InputError(f"{station.name} has {count} called {name!r}; it has {', '.join(theirs)}")
+    columns = {ours: theirs.index(name) for ours, name in given.items()}
+    for column, channel in enumerate(station.channels):
+        if channel.phase not in _SUFFIXES or channel.name in given.values():
+            continue
+        ours = ("V" if channel.kind == "voltage" else "I") + _SUFFIXES[channel.phase]
+        if given and _is_repeated(station, column):
+            continue  # with several sets of inputs, only the rig file knows which is wired
+        if columns.setdefault(ours, column) != column and ours not in given:
+            raise InputError(
+                f"{station.name} has two phasors that could be {ours}, {theirs[columns[ours]]!r} and "
+                f"{channel.name!r}; say in the rig file which channels are wired"
+            )
+    return columns
+
+
+def _is_repeated(station: Station, column: int) -> bool:
+    roles = [(channel.kind, channel.phase) for channel in station.channels]
+    return roles.count(roles[column]) > 1

@@ -1,0 +1,70 @@
+"""`pmu-hil qualify`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hil.cli.output import Jobs, Json, Out, Scheduler, finish, progress, say
+
+app = typer.Typer(add_completion=False)
+
+Limits = Annotated[Path | None, typer.Option("--limits", metavar="FILE", help="A lab's tighter limits.")]
+
+
+@app.command()
+def qualify(
+    rig: Annotated[
+        str | None, typer.Argument(metavar="[RIG]", help="Default: the ideal virtual bench.")
+    ] = None,
+    pmu_class: Annotated[str, typer.Option("--class", metavar="P|M", help="Performance class.")] = "P",
+    nominal: Annotated[int, typer.Option(metavar="50|60", help="Nominal frequency in Hz.")] = 60,
+    rate: Annotated[
+        int | None, typer.Option(metavar="N", help="Frames a second; default one a cycle.")
+    ] = None,
+    tests: Annotated[
+        str | None, typer.Option(metavar="A,B", help="Only these; --dry-run lists them.")
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Only the worst-case points: partial.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the plan and its time.")] = False,
+    limits: Limits = None,
+    algorithm: Annotated[
+        str | None, typer.Option(metavar="FILE.py:FUNCTION", help="Yours, in the emulated PMU.")
+    ] = None,
+    pmu: Annotated[Path | None, typer.Option(metavar="FILE", help="Settings of the emulated PMU.")] = None,
+    device: Annotated[str | None, typer.Option(metavar="STATION", help="Which of the rig's PMUs.")] = None,
+    harmonic_phase: Annotated[
+        str, typer.Option(metavar="cosine|sine", help="Line up harmonics' peaks, or zero crossings.")
+    ] = "cosine",
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
+    out: Out = None,
+) -> None:
+    """Test a PMU against IEEE C37.118.1.
+
+    With --out, each point is saved as it finishes, and the same command resumes an interrupted campaign.
+    """
+    from hil.compliance.qualify import qualify
+
+    if out is None and rig is not None and not dry_run:
+        out = _folder_for_hardware(rig)
+    result = qualify(
+        rig, pmu_class=pmu_class, nominal_hz=nominal, rate=rate, tests=tests, quick=quick, limits=limits,
+        algorithm=algorithm, pmu=pmu, device=device, harmonic_phase=harmonic_phase, dry_run=dry_run,
+        out=out, jobs=jobs, scheduler=scheduler, progress=progress,
+    )  # fmt: skip
+    finish(result, as_json, out)
+
+
+def _folder_for_hardware(rig: str) -> Path | None:
+    """Hours on a real bench are never left unsaved."""
+    from datetime import UTC, datetime
+
+    from hil.rig import load_rig
+
+    if load_rig(rig).virtual is not None:
+        return None
+    folder = Path(f"campaign-{datetime.now(UTC):%Y%m%d-%H%M%S}")
+    say(f"Saving the campaign in {folder}; to resume it, add --out {folder}")
+    return folder

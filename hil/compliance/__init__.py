@@ -1,0 +1,1 @@
+"""The IEEE C37.118.1 tests: their plan, their limits, their verdicts and their report."""

@@ -1,0 +1,31 @@
+"""The emulated PMU that is tested when there is no rig."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hil.bench.ideal import IdealBench
+from hil.bench.interface import Mode
+from hil.errors import InputError
+from hil.files.toml import FormatVersion1, load_model, parse_model
+from pmu_emulator.measuring.algorithm import Algorithm
+from pmu_emulator.measuring.settings import MeasuringSettings
+
+PmuChoice = Mapping[str, Any] | str | Path | None  # settings, or a TOML file of them
+
+
+class _SettingsFile(MeasuringSettings):
+    format_version: FormatVersion1 = 1
+
+
+def ideal_bench(mode: Mode, pmu: PmuChoice, algorithm: Algorithm | str | None) -> IdealBench:
+    settings: MeasuringSettings
+    if isinstance(pmu, str | Path):
+        settings, folder = load_model(pmu, _SettingsFile), Path(pmu).resolve().parent
+    else:
+        settings, folder = parse_model(pmu or {}, MeasuringSettings, "pmu"), Path.cwd()
+    if isinstance(algorithm, str):
+        return IdealBench(mode, settings.model_copy(update={"algorithm": algorithm}), Path.cwd())
+    if settings.window_cycles is not None and algorithm is None and settings.algorithm is None:
+        raise InputError("window_cycles is for an algorithm of your own; Annex C fixes its own window")
+    return IdealBench(mode, settings, folder, algorithm)

@@ -1,0 +1,67 @@
+"""From a campaign's observations to each test's outcome. What was not seen bars a pass."""
+
+from collections.abc import Callable, Sequence
+
+from hil.compliance.campaign import Campaign
+from hil.compliance.clock import judge_clock, judge_holdover, judge_latency
+from hil.compliance.findings import Outcome
+from hil.compliance.limits import Limits
+from hil.compliance.observation import Observation
+from hil.compliance.steps import judge_steps
+from hil.compliance.sweeps import judge_sweep
+from hil.result import Check, Verdict
+
+_JUDGES: dict[str, Callable[[Outcome], None]] = {
+    "magnitude_step": judge_steps,
+    "phase_step": judge_steps,
+    "latency": judge_latency,
+    "clock": judge_clock,
+    "holdover": judge_holdover,
+}
+
+
+def judge_tests(campaign: Campaign, observations: Sequence[Observation], limits: Limits) -> list[Outcome]:
+    return [
+        _judge_test(campaign, test, [seen for seen in observations if seen.point.test == test], limits)
+        for test in campaign.tests
+    ]
+
+
+def _judge_test(campaign: Campaign, test: str, observations: list[Observation], limits: Limits) -> Outcome:
+    outcome = Outcome(test, campaign.mode, campaign.setup, limits, observations)
+    planned = sum(point.test == test for point in campaign.points)
+    unfinished = f"the campaign is unfinished: {len(observations)} of {planned} points are measured"
+    outcome.not_run = campaign.not_run.get(test) or (unfinished if len(observations) < planned else None)
+    outcome.doubts += [outcome.not_run] if outcome.not_run else []
+    if observations:
+        outcome.doubts += dict.fromkeys(seen.doubt for seen in observations if seen.doubt)
+        outcome.doubts += _unseen_inputs(campaign, observations[0])
+        _count_frames(outcome)
+        _JUDGES.get(test, judge_sweep)(outcome)
+    if outcome.doubts:
+        detail = "; ".join(outcome.doubts)
+        outcome.other_checks.append(
+            Check(f"{test}: completeness", None, None, "", Verdict.INCONCLUSIVE, detail)
+        )
+    return outcome
+
+
+def _unseen_inputs(campaign: Campaign, seen: Observation) -> list[str]:
+    unseen = [name for name in campaign.setup.wired if not {name, name[0] + "1"} & set(seen.ratios)]
+    if not unseen or seen.doubt:
+        return []
+    return [f"no phasor of the PMU is known to measure {', '.join(unseen)}, which the rig has as wired"]
+
+
+def _count_frames(outcome: Outcome) -> None:
+    observations = outcome.observations
+    if spoiled := [seen for seen in observations if seen.missing or seen.flagged]:
+        missing, flagged = sum(seen.missing for seen in spoiled), sum(seen.flagged for seen in spoiled)
+        outcome.doubts.append(
+            f"of {sum(seen.expected for seen in observations)} frames, {missing} were missing and {flagged} "
+            f"flagged or without a value, first at {spoiled[0].point.label}"
+        )
+    if off_grid := sum(seen.off_grid for seen in observations):
+        detail = f"time tags must be whole multiples of 1/{outcome.mode.rate} s from the top of the second"
+        name = f"{outcome.test}: time tags off the grid"
+        outcome.other_checks.append(Check(name, off_grid, 0, "frames", Verdict.FAIL, detail))

@@ -1,0 +1,134 @@
+"""What can be done with campaigns on disk: judge one again, and compare two."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hil.compliance.campaign import Campaign
+from hil.compliance.findings import Curve, Outcome
+from hil.compliance.judging import judge_tests
+from hil.compliance.limits import load_limits
+from hil.compliance.observation import Observation, observe
+from hil.compliance.plots import plot_of
+from hil.compliance.report import campaign_result, device_identity
+from hil.compliance.store import Store
+from hil.compliance.suite import QUANTITIES, TESTS
+from hil.errors import InputError
+from hil.result import Check, Result, Section, Table, Verdict
+
+
+def stored_observations(store: Store, campaign: Campaign) -> dict[int, Observation]:
+    """Always from the raw frames, so that nothing worked out earlier is taken on trust."""
+    points = {index: campaign.points[index] for index in store.finished(campaign)}
+    return {
+        index: observe(point, store.load(index, point.test), campaign.mode, campaign.setup)
+        for index, point in points.items()
+    }
+
+
+def judge_campaign(folder: str | Path, limits: str | Path | None = None) -> Result:
+    """Judge a stored campaign again, under the standard's limits or a lab's."""
+    store = Store(folder)
+    campaign = store.campaign()
+    judged_by = load_limits(campaign.mode, limits)
+    observations = list(stored_observations(store, campaign).values())
+    return campaign_result(campaign, observations, judged_by, store.exchanges())
+
+
+def compare_campaigns(first: str | Path, second: str | Path, limits: str | Path | None = None) -> Result:
+    """Set campaign B beside A. It fails where B fails a check that A did not."""
+    stores = Store(first), Store(second)
+    a, b = (store.campaign() for store in stores)
+    if a.mode != b.mode:
+        raise InputError(
+            f"the campaigns cannot be compared: {first} is of {a.mode}, and {second} of {b.mode}"
+        )
+    judged_by = load_limits(a.mode, limits)
+    seen_a, seen_b = (list(stored_observations(*pair).values()) for pair in zip(stores, (a, b), strict=True))
+    before = {outcome.test: outcome for outcome in judge_tests(a, seen_a, judged_by)}
+    after = {outcome.test: outcome for outcome in judge_tests(b, seen_b, judged_by)}
+    pairs = [(test, before.get(test), after.get(test)) for test in TESTS if test in before or test in after]
+    both = [(old, new) for _, old, new in pairs if old and new]
+    changes = [change for old, new in both for change in _changes(old, new)]
+    device_a, device_b = device_identity(a, seen_a), device_identity(b, seen_b)
+    devices = [(key, device_a.get(key), device_b.get(key)) for key in device_a | device_b]
+    verdicts = [
+        (test, old.verdict if old else None, new.verdict if new else None) for test, old, new in pairs
+    ]
+    columns = ("Test", "Quantity", "A", "B", "Change", "Limit", "Unit")
+    sections: list[Section] = [
+        Table("Devices", ("Item", "A", "B"), [("Campaign", str(first), str(second)), *devices]),
+        Table("Verdicts", ("Test", "A", "B"), verdicts),
+        Table("Worst values", columns, changes, csv_name="changes.csv"),
+        *(plot_of(new, _overlaid(old, new), new.test) for old, new in both if old.curves and new.curves),
+    ]
+    notes = ["A failure here is a check that B fails and A did not. Each campaign has its own report."]
+    if differing := [aspect for aspect in a.differences(b) if aspect != "device"]:
+        notes.append(
+            f"The campaigns differ in their {' and '.join(differing)}, which may account for a change."
+        )
+    keys = ("test", "quantity", "a", "b", "change", "limit", "unit")
+    return Result(
+        f"Two campaigns compared: {a.mode}",
+        [_no_regression(test, old, new) for test, old, new in pairs if old],
+        {
+            "tests": [dict(zip(("name", "a", "b"), row, strict=True)) for row in verdicts],
+            "changes": [dict(zip(keys, row, strict=True)) for row in changes],
+        },
+        notes,
+        sections,
+        {"Limits": judged_by.name, "A started": a.started, "B started": b.started},
+    )
+
+
+def _no_regression(test: str, old: Outcome, new: Outcome | None) -> Check:
+    name = f"{test}: no regression"
+    if new is None:
+        return Check(name, None, None, "", Verdict.INCONCLUSIVE, "B does not have this test")
+    failed_before = {check.name for check in old.checks if check.verdict == Verdict.FAIL}
+    worse = [
+        check for check in new.checks if check.verdict != Verdict.PASS and check.name not in failed_before
+    ]
+    if worse:
+        worst = max(worse, key=lambda check: check.verdict == Verdict.FAIL)
+        return replace(worst, name=name, detail=f"in B, {worst.name.partition(': ')[2]}: {worst.detail}")
+    if new.verdict != Verdict.PASS:
+        return Check(name, None, None, "", Verdict.INCONCLUSIVE, "neither A nor B passes")
+    return Check(
+        name, None, None, "", Verdict.PASS, "" if old.verdict == Verdict.PASS else "B passes, and A did not"
+    )
+
+
+def _changes(
+    old: Outcome, new: Outcome
+) -> list[tuple[str, str, float | None, float | None, float | None, float | None, str]]:
+    rows = []
+    for quantity in old.values | new.values:
+        a, b, limit = old.values.get(quantity), new.values.get(quantity), new.limits.get(new.test, quantity)
+        change = None if a is None or b is None else b - a
+        rows.append(
+            (new.test, quantity, a, b, change, limit.value if limit else None, QUANTITIES[quantity].unit)
+        )
+    return rows
+
+
+def _overlaid(old: Outcome, new: Outcome) -> list[Curve]:
+    quantities = dict.fromkeys(curve.quantity for curve in new.curves)
+    return [
+        _envelope(curves, name)
+        for quantity in quantities
+        for name, outcome in (("A", old), ("B", new))
+        if (curves := [curve for curve in outcome.curves if curve.quantity == quantity])
+    ]
+
+
+def _envelope(curves: Sequence[Curve], name: str) -> Curve:
+    """One line for all of a campaign's series: the highest at each x."""
+    if len(curves) == 1:
+        return replace(curves[0], series=name)
+    x, place = np.unique(np.concatenate([curve.x for curve in curves]).round(6), return_inverse=True)
+    y = np.full(len(x), np.nan)
+    np.fmax.at(y, place, np.concatenate([curve.y for curve in curves]))
+    return Curve(curves[0].quantity, name, x, y)
