@@ -1,0 +1,76 @@
+"""`pmu-hil serve`."""
+
+from contextlib import suppress
+from typing import Annotated, Literal
+
+import typer
+
+from hil.cli.output import Json, finish, say
+from hil.cli.scenario import ScenarioName, Seed
+from hil.errors import InputError
+
+app = typer.Typer(add_completion=False)
+
+Port = Annotated[
+    int,
+    typer.Option(
+        "--port", min=0, max=65535, metavar="FIRST", help="A port each from here on; 0 for free ones."
+    ),
+]
+Host = Annotated[str, typer.Option("--host", help="Where to listen; for udp-spontaneous, where to send.")]
+Transport = Annotated[
+    Literal["tcp", "udp", "tcp-udp", "udp-spontaneous", "serial"],
+    typer.Option("--transport", help="tcp-udp takes commands by TCP and sends data by UDP."),
+]
+DataPort = Annotated[
+    int,
+    typer.Option(
+        "--data-port", min=1, max=65535, metavar="FIRST", help="The clients' UDP ports, for tcp-udp."
+    ),
+]
+SerialDevices = Annotated[
+    list[str] | None,
+    typer.Option("--serial", metavar="DEVICE", help="A serial port; give one for each stream."),
+]
+Baud = Annotated[int, typer.Option("--baud", min=1, metavar="B", help="Of the serial ports.")]
+
+
+@app.command()
+def serve(
+    scenario: ScenarioName = None,
+    port: Port = 4712,
+    host: Host = "127.0.0.1",
+    transport: Transport = "tcp",
+    data_port: DataPort = 4713,
+    serial: SerialDevices = None,
+    baud: Baud = 115_200,
+    seed: Seed = None,
+    duration: Annotated[
+        float | None, typer.Option("--duration", metavar="S", help="Stop after S seconds; default at Ctrl-C.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Serve a scenario's PMUs to any client, a port each."""
+    from hil.loop.serve import open_ports
+
+    if duration is not None and not 0 < duration < 1e9:
+        raise InputError(f"--duration is a number of seconds above zero, not {duration:g}")
+    if serial and transport not in ("tcp", "serial"):
+        raise InputError(f"--serial does not go with --transport {transport}")
+    with open_ports(
+        scenario,
+        seed=seed,
+        transport="serial" if serial else transport,
+        port=port,
+        on_notice=say,
+        host=host,
+        data_port=data_port,
+        serial_devices=serial or (),
+        baud=baud,
+    ) as served:
+        # The ports are printed now, since whoever reads them needs them while they are open.
+        with suppress(typer.Exit):
+            finish(served.describe(), as_json, None)
+        say("Ctrl-C stops it." if duration is None else f"It stops after {duration:g} s.")
+        with suppress(KeyboardInterrupt):
+            served.server.run(None if duration is None else served.world.start_ns + round(duration * 1e9))

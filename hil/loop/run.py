@@ -1,0 +1,67 @@
+"""`pmu-hil run`: scenario, true signals, emulated PMUs, TCP, alignment, estimator, checks."""
+
+import heapq
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from estimator.field import FieldEstimate
+from hil.diagnosis.history import History
+from hil.loop.estimators import make_estimator
+from hil.loop.feed import Feed
+from hil.loop.findings import result_of
+from hil.loop.real import RealPmus, play_on_rig
+from hil.loop.score import Score
+from hil.result import Result
+from hil.scenario.emulation import Emulation
+from hil.scenario.files import ScenarioLike, load_scenario
+from hil.streams.samples import Samples
+
+MOST_PMUS_IN_A_RUN = 1000  # the estimators' work grows with the cube of their number
+
+
+def run(
+    scenario: ScenarioLike = None,
+    *,
+    seed: int | None = None,
+    realtime: bool = False,
+    rig: str | Path | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Result:
+    """Emulate a scenario, estimate the grid and the clocks from its frames, and judge the estimates.
+
+    `scenario` is a file, a built-in name or a mapping of a file's keys. The PMUs that `rig` has are real.
+    `progress` is told of each further second that is done.
+    """
+    loaded = load_scenario(scenario)
+    if len(loaded.pmu) > MOST_PMUS_IN_A_RUN:
+        raise loaded.error_at(
+            ("pmu",), f"a run takes at most {MOST_PMUS_IN_A_RUN:,} PMUs; `serve` takes more"
+        )
+    world = Emulation(loaded, seed)
+    estimator, prior = make_estimator(world), world.truth.prior_at(0)
+    real = RealPmus() if rig is None else play_on_rig(world, rig)
+    feed, score = Feed(world), Score(world, real.rates)
+    history = History(world.stations, world.grid.nominal_hz) if loaded.estimator.kind == "field" else None
+    done_s = 0
+    with closing(feed.over_tcp(realtime=realtime and rig is None, without=real.rates)) as emulated:
+        for window in feed.windows(heapq.merge(emulated, real.samples, key=_first_stamp_ns)):
+            second = world.elapsed_s(window.second)
+            if (forecast := world.truth.prior_at(second)) is not prior:
+                estimator.relinearise(prior := forecast)
+            if np.isfinite(window.voltage_pu).any():
+                estimate = estimator.update(window)
+                score.add(window, estimate)
+                if history and isinstance(estimate, FieldEstimate):
+                    history.add(window, estimate)
+            if progress:
+                progress(second + 1 - done_s)
+            done_s = second + 1
+    received = {station: health.frames_received for station, health in feed.health.items()}
+    return result_of(world, score, history, received | dict(real.received), real)
+
+
+def _first_stamp_ns(samples: Samples) -> int:
+    return int(samples.continuous_ns[0])

@@ -1,0 +1,100 @@
+"""Finding, reading and writing scenarios."""
+
+from collections.abc import Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from hil.errors import InputError
+from hil.files.builtin import data_dir
+from hil.files.toml import load_model, parse_model
+from hil.scenario.model import MOST_PMUS, Scenario
+
+DEFAULT = "default"
+ScenarioLike = Scenario | Mapping[str, Any] | str | Path | None
+
+_OPTIONS_OF = {
+    "field": {"reference", "known_frequency", "sensor_sigma_percent"},
+    "sase": {"process_noise", "carry"},
+}
+
+
+def builtin_scenarios() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((data_dir("fixtures") / "scenarios").glob("*.toml"))}
+
+
+def load_scenario(scenario: ScenarioLike = None) -> Scenario:
+    """From a file, a built-in name or a mapping of the file's keys. None is the built-in default."""
+    if isinstance(scenario, Scenario):
+        return _checked(scenario)
+    if isinstance(scenario, Mapping):
+        return make_scenario(scenario)
+    path = builtin_scenarios()[DEFAULT] if scenario is None else _find(scenario)
+    loaded = load_model(path, Scenario)
+    loaded._origin = DEFAULT if scenario is None else str(scenario)
+    loaded._folder = path.absolute().parent
+    return _checked(loaded)
+
+
+def make_scenario(keys: Mapping[str, Any]) -> Scenario:
+    return _checked(parse_model(keys, Scenario, "scenario"))
+
+
+def as_toml(scenario: Scenario, seed: int) -> str:
+    """A file that repeats the run."""
+    keys = scenario.model_dump(exclude_unset=True, exclude_none=True)
+    return tomli_w.dumps(keys | {"format_version": scenario.format_version, "seed": seed})
+
+
+def _find(name_or_path: str | Path) -> Path:
+    path, builtin = Path(name_or_path), builtin_scenarios()
+    if path.is_file() or path.suffix or len(path.parts) > 1:
+        return path
+    if path.name in builtin:
+        return builtin[path.name]
+    close = get_close_matches(path.name, builtin, n=1)
+    hint = f"did you mean {close[0]!r}?" if close else "`pmu-hil scenario list` shows them"
+    raise InputError(f"{name_or_path}: no such file, and no such built-in scenario; {hint}")
+
+
+def _checked(scenario: Scenario) -> Scenario:
+    if not 0 < len(scenario.pmu) <= MOST_PMUS:
+        cause = (
+            f"a scenario has 1 to {MOST_PMUS:,} [[pmu]] tables, each with a bus; found {len(scenario.pmu)}"
+        )
+        raise scenario.error_at(("pmu",), cause)
+    for key in ("station", "idcode"):
+        _check_unique(scenario, key)
+    _check_estimator(scenario)
+    return scenario
+
+
+def _check_unique(scenario: Scenario, key: str) -> None:
+    if key in scenario.every_pmu.model_fields_set:
+        raise scenario.error_at(("every_pmu", key), "belongs in each [[pmu]], since no two may share it")
+    first_with: dict[object, int] = {}
+    for index, pmu in enumerate(scenario.pmus()):
+        value = getattr(pmu, key)
+        if (first := first_with.setdefault(value, index)) != index:
+            cause = f"duplicate {key} {value!r}, which pmu[{first + 1}] has too; give each its own"
+            raise scenario.error_at(("pmu", index, key), cause)
+
+
+def _check_estimator(scenario: Scenario) -> None:
+    estimator = scenario.estimator
+    for kind, options in _OPTIONS_OF.items():
+        for key in sorted(options):
+            if kind != estimator.kind and getattr(estimator, key):
+                cause = f'is an option of kind = "{kind}", and this estimator is "{estimator.kind}"'
+                raise scenario.error_at(("estimator", key), cause)
+    stations = [pmu.station for pmu in scenario.pmus()]
+    if estimator.reference is not None and estimator.reference not in stations:
+        known = ", ".join(stations[:8]) + (", ..." if len(stations) > 8 else "")
+        cause = f"no PMU has the station {estimator.reference!r}; there are {known}"
+        raise scenario.error_at(("estimator", "reference"), cause)
+    if estimator.known_frequency and scenario.frequency.wander_hz:
+        raise scenario.error_at(
+            ("estimator", "known_frequency"), "cannot be true of a frequency that wanders"
+        )

@@ -1,0 +1,149 @@
+"""The keys of a scenario file."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr
+
+from hil.errors import InputError
+from hil.files.toml import FormatVersion1, Location, Strict, error_at
+from pmu_emulator.phasor.settings import LONGEST_RUN_S, Instant, LeapSecond, PmuSettings, Rate
+
+MOST_PMUS = 10_000
+LARGEST_SEED = 2**63 - 1  # what TOML holds
+_LAST_START_YEAR = 2105  # SOC runs out in February 2106
+
+
+def _a_bus(bus: Any) -> Any:
+    if isinstance(bus, bool) or not isinstance(bus, int | str):
+        raise ValueError(f"should be one bus's number or name (found {bus!r:.40})")
+    return bus
+
+
+def _a_whole_second(start: datetime) -> datetime:
+    if start.tzinfo is None:
+        raise ValueError("needs a time zone, as in 2026-06-01T12:00:00Z")
+    if start.microsecond or start.timestamp() < 0 or start.year > _LAST_START_YEAR:
+        raise ValueError(f"should be a whole second from 1970 to {_LAST_START_YEAR}")
+    return start
+
+
+Bus = Annotated[int | str, BeforeValidator(_a_bus)]
+Positive = Annotated[float, Field(gt=0)]
+
+
+class Pmu(PmuSettings):
+    bus: Bus
+
+
+class Limits(Strict):
+    skew_error_ppm: Positive = 5.0
+    tve_percent: Positive = 1.0
+    missing_frames_percent: Annotated[float, Field(ge=0, lt=100)] = 50.0
+    empty_windows: Annotated[int, Field(ge=0)] = 0
+    converged_s: Positive | None = None
+    tve_from_s: Instant = 0.0
+    failed_seeds_percent: Annotated[float, Field(ge=0, lt=100)] = 1.0
+
+
+class Frequency(Strict):
+    offset_hz: Annotated[float, Field(ge=-10, le=10)] = 0.0
+    wander_hz: Annotated[float, Field(ge=0, le=5)] = 0.0
+
+
+class LoadStep(Strict):
+    at_s: Instant
+    percent: Annotated[float, Field(ge=-100)]
+    bus: Bus | None = None  # None is every load
+
+
+class Loads(Strict):
+    sigma_percent: Annotated[float, Field(ge=0, le=100)] = 50.0
+    correlation: Annotated[float, Field(ge=0, le=1)] = 1.0
+    wander_percent: Annotated[float, Field(ge=0, le=100)] = 0.0
+    wander_s: Annotated[float, Field(ge=10, le=LONGEST_RUN_S)] = 60.0
+    steps: tuple[LoadStep, ...] = ()
+
+
+class Forecast(Strict):
+    file: str
+    power_unit: str | None = None
+    encoding: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    time_zone: str | None = None
+
+
+class ProcessNoise(Strict):
+    """The paper's W, as the standard deviation that each state gains in a second."""
+
+    load_percent: Annotated[float, Field(ge=0)] = 0.0  # of the prior's standard deviation
+    skew_ppm: Annotated[float, Field(ge=0)] = 0.0
+    offset_us: Annotated[float, Field(ge=0)] = 0.0
+
+
+class Estimator(Strict):
+    kind: Literal["field", "sase", "blse", "gt"] = "field"
+    reference: str | None = None
+    known_frequency: bool | None = None  # None: known unless the frequency wanders
+    sensor_sigma_percent: Annotated[float, Field(ge=0, le=100)] | None = None
+    skew_sigma_ppm: Annotated[float, Field(ge=1e-3, le=1e4)] | None = None
+    offset_sigma_us: Annotated[float, Field(ge=1e-3, le=1e4)] | None = None
+    process_noise: ProcessNoise | None = None
+    carry: bool = False
+    wait_s: Annotated[float, Field(ge=0, le=60)] = 1.0
+
+
+class Scenario(Strict):
+    """Made by `load_scenario` or `make_scenario`, which also check the keys against each other."""
+
+    format_version: FormatVersion1 = 1
+    description: str = ""
+    grid: str
+    nominal_hz: Literal[50, 60] | None = None
+    rate: Rate = 30
+    duration_s: Annotated[int, Field(ge=1, le=LONGEST_RUN_S)] = 60
+    seed: Annotated[int, Field(ge=0, le=LARGEST_SEED)] = 1
+    start: Annotated[datetime, AfterValidator(_a_whole_second)] | None = None
+    leap_second: LeapSecond | None = None
+    limits: Limits = Limits()
+    estimator: Estimator = Estimator()
+    frequency: Frequency = Frequency()
+    loads: Loads = Loads()
+    forecast: Forecast | None = None
+    every_pmu: PmuSettings = PmuSettings()
+    pmu: tuple[Pmu, ...] = ()
+
+    _origin: str = PrivateAttr("scenario")
+    _folder: Path = PrivateAttr(Path())
+
+    @property
+    def origin(self) -> str:
+        """The file as the user named it, or a built-in scenario's name."""
+        return self._origin
+
+    @property
+    def folder(self) -> Path:
+        """What the paths in the scenario are relative to."""
+        return self._folder
+
+    def error_at(self, location: Location, cause: str) -> InputError:
+        return error_at(self._origin, location, cause)
+
+    def pmus(self) -> list[Pmu]:
+        """Each PMU with what it leaves unsaid filled in."""
+        shared = {"rate": self.rate} | _given(self.every_pmu)
+        return [
+            pmu.model_copy(update={"station": _station(pmu, number), "idcode": number} | shared | _given(pmu))
+            for number, pmu in enumerate(self.pmu, start=1)
+        ]
+
+
+def _given(settings: PmuSettings) -> dict[str, Any]:
+    return {key: getattr(settings, key) for key in settings.model_fields_set}
+
+
+def _station(pmu: Pmu, number: int) -> str:
+    by_bus = f"BUS_{pmu.bus}"
+    return by_bus if len(by_bus) <= 16 and by_bus.isascii() and by_bus.isidentifier() else f"PMU_{number}"
