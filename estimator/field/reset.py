@@ -9,6 +9,7 @@ from estimator.field.outcome import Event
 from estimator.field.tracker import Tracker
 
 _FIRST_JITTER_US = 0.3
+_NEGLIGIBLE_US = 0.3
 _OUTLIER_SIGMAS = 5.0
 _LASTING_SIGMAS = 3.5
 _LASTING_WINDOWS = 3
@@ -38,7 +39,7 @@ class SharedReset:
         value, noise = jump
         innovation = value - float(row @ state.mean)
         expected = float(row @ state.covariance @ row) + noise + self._scatter.variance
-        sigmas = innovation / expected**0.5
+        sigmas = innovation / (expected + (_NEGLIGIBLE_US / self._tracker.us_per_rad) ** 2) ** 0.5
         self._count_stray(sigmas)
         if abs(self._strays) >= _LASTING_WINDOWS:
             self._start_again(series.second - _LASTING_WINDOWS, share, innovation)

@@ -1,0 +1,88 @@
+"""`pmu-hil estimate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hil.cli.clock import Channel, Frequency, Reference, SkewLimit
+from hil.cli.output import Json, Out, finish, progress
+from hil.cli.source_options import Duration, ReadOptions, Sources, reads_forecast, reads_sources
+from hil.errors import InputError
+
+app = typer.Typer(add_completion=False)
+
+Grid = Annotated[
+    str,
+    typer.Option(
+        "--grid", metavar="GRID", help="A built-in or pandapower name, pandapower JSON or MATPOWER."
+    ),
+]
+Pmus = Annotated[
+    list[str], typer.Option("--pmu", metavar="STATION=BUS", help="Once for each PMU to be used.")
+]
+Forecast = Annotated[
+    Path | None,
+    typer.Option("--forecast", metavar="FILE", help="Forecast or past loads; default the grid's own."),
+]
+LoadSigma = Annotated[
+    float, typer.Option("--load-sigma", metavar="PERCENT", help="How far a load may be from its forecast.")
+]
+Voltages = Annotated[
+    Path | None,
+    typer.Option("--voltages", metavar="FILE.csv", help="Write every bus's voltage, each second."),
+]
+
+
+@app.command()
+@reads_forecast
+@reads_sources
+def estimate(
+    sources: Sources,
+    options: ReadOptions,
+    grid: Grid,
+    pmu: Pmus,
+    frequency: Frequency = None,
+    reference: Reference = None,
+    forecast: Forecast = None,
+    load_sigma: LoadSigma = 50.0,
+    voltages: Voltages = None,
+    skew_limit: SkewLimit = None,
+    channel: Channel = None,
+    duration: Duration = None,
+    as_json: Json = False,
+    out: Out = None,
+) -> None:
+    """Estimate a grid's voltages, and diagnose its PMUs' clocks."""
+    pmus = _buses_by_station(pmu)
+    from hil.diagnosis.estimate import estimate
+
+    with progress("Seconds read", duration) as advance:
+        result = estimate(
+            sources,
+            grid,
+            pmus,
+            frequency_hz=frequency,
+            reference=reference,
+            forecast=forecast,
+            load_sigma_percent=load_sigma,
+            voltages=voltages,
+            skew_limit_ppm=skew_limit,
+            channel=channel,
+            duration_s=duration,
+            options=options,
+            progress=advance,
+        )
+    finish(result, as_json, out)
+
+
+def _buses_by_station(pairs: list[str]) -> dict[str, str]:
+    buses = {}
+    for pair in pairs:
+        station, _, bus = (part.strip() for part in pair.rpartition("="))
+        if not station or not bus:
+            raise InputError(f"--pmu takes STATION=BUS, not {pair!r}")
+        if station in buses:
+            raise InputError(f"--pmu names {station} twice")
+        buses[station] = bus
+    return buses

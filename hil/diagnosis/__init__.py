@@ -1,0 +1,1 @@
+"""What each PMU's frames say of its clock and its sensor, in plain words."""

@@ -1,0 +1,235 @@
+"""A diagnosis for each PMU. "Healthy" needs evidence: what could not be seen is "unverified"."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from estimator.field import Event, FieldEstimate
+from hil.diagnosis.history import History
+from hil.diagnosis.wording import figure, phrase, sentence, when
+
+# The gravest first: a PMU's status is the first that applies.
+Status = Literal[
+    "no_data", "bad_sensor", "free_running", "drifting", "stepped", "offset", "holdover", "suspect",
+    "resets", "reference", "unverified", "healthy",
+]  # fmt: skip
+FAULTS = frozenset({"bad_sensor", "free_running", "drifting", "stepped", "offset", "holdover"})
+Finding = tuple[Status, str]
+
+SIGMAS_TO_ACCUSE = 4.0
+_SMALLEST_RESET_PPM = 1.0
+_HEALTHY_WITHIN_PPM = 2.0
+_LEAST_WINDOWS = 4
+_WITNESSED_SHARE = 0.8
+_LARGEST_WANDER_US = 3.0
+_LARGEST_RATIO_ERROR = 0.01
+_OUTLIER_SHARE = 0.005
+_EVENTS_TOLD = 4
+_STATUS_OF: dict[str, Status] = {
+    "suspect": "suspect", "step": "stepped", "offset": "offset", "drift": "drifting",
+    "free_running": "free_running", "holdover": "holdover", "wandering": "unverified",
+    "reset_changed": "suspect", "gain_step": "bad_sensor", "stuck": "bad_sensor",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    station: str
+    status: Status
+    text: str
+    watched: bool = False  # a fault of its clock would have shown
+    skew_known: bool = True  # False where the estimator's figure would mislead
+
+    @property
+    def accused(self) -> bool:
+        return self.status in FAULTS or self.status == "resets"
+
+
+def diagnose(history: History) -> list[Diagnosis]:
+    last = history.last
+    if last is None:
+        return [_silent(station) for station in history.stations]
+    return [_Case(history, last, pmu).diagnosis() for pmu in range(len(history.stations))]
+
+
+def basis_sentence(history: History) -> str:
+    """What the clock figures are relative to, and what that leaves unseen."""
+    last = history.last
+    if last is None:
+        return "No frame had a usable voltage, so no clock was estimated."
+    if last.reference is not None:
+        basis = (
+            f"Clock figures are relative to {history.stations[last.reference]}, which is taken to be right."
+        )
+    elif last.relative_to == "frequency":
+        basis = f"Clock figures are relative to the source, taken to be locked to UTC at {last.frequency_hz:g} Hz."
+    else:
+        basis = (
+            "Clock figures are relative to the reset at each second, across which the grid's own phase is "
+            "continuous. A drift or step that all PMUs share cannot be seen."
+        )
+    if last.frequency_left_s is not None:
+        basis += (
+            f" All PMUs left the stated {last.frequency_hz:g} Hz together at "
+            f"{when(last.frequency_left_s, history.first_second)}: the source is not locked to it, or every "
+            "clock failed at once. The stated frequency was not used after that."
+        )
+    if not last.has_grid:
+        basis += " Without a grid a fixed offset cannot be seen."
+    return basis
+
+
+def _silent(station: str) -> Diagnosis:
+    return Diagnosis(station, "no_data", "No usable voltage: its frames are missing, zero or marked invalid.")
+
+
+class _Case:
+    def __init__(self, history: History, last: FieldEstimate, pmu: int) -> None:
+        self._history, self._last, self._pmu = history, last, pmu
+        self._events = last.events[pmu]
+        self._skew, self._sigma = float(last.skew_ppm[pmu]), float(last.skew_sigma_ppm[pmu])
+        self._alone = history.witnessed_windows[pmu] == 0
+
+    def diagnosis(self) -> Diagnosis:
+        station = self._history.stations[self._pmu]
+        if not self._history.frames[self._pmu]:
+            return _silent(station)
+        findings = [*self._sensor(), *self._own_events(), *self._twins_events(), *self._fixed_angle()]
+        doubts = list(self._doubts())
+        stopped = self._reset_stopped()
+        if not stopped:
+            findings += self._skew_finding(faultless=not findings, watched=not doubts)
+        findings += [("unverified", doubt) for doubt in doubts]
+        findings.sort(key=lambda finding: get_args(Status).index(finding[0]))
+        status, clauses = findings[0][0] if findings else "unverified", [text for _, text in findings]
+        return Diagnosis(station, status, sentence(clauses + list(self._remarks())), not doubts, not stopped)
+
+    def _phrase(self, event: Event) -> str:
+        return phrase(event, self._history.first_second, self._history.nominal_hz)
+
+    def _sensor(self) -> Iterator[Finding]:
+        history, last, pmu = self._history, self._last, self._pmu
+        if history.noisy_windows[pmu] >= 3:
+            noise = f"noise of {100 * history.worst_noise[pmu]:.2g} % a frame"
+            yield "bad_sensor", f"bad sensor: {noise} in {history.noisy_windows[pmu]} s"
+        if history.outliers[pmu] >= max(5, _OUTLIER_SHARE * history.frames[pmu]):
+            yield (
+                "bad_sensor",
+                f"bad sensor: {history.outliers[pmu]} of {history.frames[pmu]} frames are outliers",
+            )
+        error, sigma = last.ratio_error[pmu], last.ratio_error_sigma[pmu]
+        stepped = any(event.kind == "gain_step" for event in self._events)
+        if abs(error) > max(_LARGEST_RATIO_ERROR, SIGMAS_TO_ACCUSE * sigma) and not stepped:
+            yield (
+                "bad_sensor",
+                f"bad sensor or wrong bus: its magnitude is {100 * error:+.1f} % off the grid's",
+            )
+
+    def _own_events(self) -> Iterator[Finding]:
+        findings = [self._event_finding(event) for event in self._events]
+        findings.sort(key=lambda finding: get_args(Status).index(finding[0]))
+        yield from findings[:_EVENTS_TOLD]
+        if len(findings) > _EVENTS_TOLD:
+            yield findings[-1][0], f"it had at least {len(findings) - _EVENTS_TOLD} more events"
+
+    def _event_finding(self, event: Event) -> Finding:
+        status, text, last = _STATUS_OF[event.kind], self._phrase(event), self._last
+        if event.kind == "reset_changed" and self._reset_stopped():
+            start = when(event.start_s, self._history.first_second)
+            return (
+                "free_running",
+                f"free-running since {start}: its reset of {event.size:+.1f} µs has stopped",
+            )
+        if event.kind == "gain_step" and not last.has_grid:
+            return "unverified", f"{text}: a sensor fault, or switching nearby"
+        if event.twin is not None and event.twin != last.reference and status in FAULTS:
+            other = self._history.stations[event.twin]
+            return (
+                "suspect",
+                f"{text}; or {other} did the opposite, which only a third PMU or a reference can tell",
+            )
+        if status == "bad_sensor":
+            text = f"bad sensor: {text}"
+        elif event.kind == "offset":
+            text += ": a clock offset, or a wrong phase or bus"
+        return status, text
+
+    def _twins_events(self) -> Iterator[Finding]:
+        for other, events in enumerate(self._last.events):
+            twinned = (each for each in events if each.twin == self._pmu and each.kind != "gain_step")
+            if self._pmu != self._last.reference and (event := next(twinned, None)):
+                start = when(event.start_s, self._history.first_second)
+                yield (
+                    "suspect",
+                    f"it parted from {self._history.stations[other]} at {start}; either may be at fault",
+                )
+
+    def _fixed_angle(self) -> Iterator[Finding]:
+        error, sigma = self._last.angle_error_us[self._pmu], self._last.angle_error_sigma_us[self._pmu]
+        if not self._events and abs(error) > 3 * sigma > 0:
+            yield (
+                "offset",
+                f"off by {figure(error, sigma, 'µs')}: a clock offset, or the sensor's phase error",
+            )
+
+    def _reset_stopped(self) -> bool:
+        changes = [event for event in self._events if event.kind == "reset_changed"]
+        if not changes:
+            return False
+        now, sigma = self._last.absolute_skew_ppm[self._pmu], self._last.absolute_skew_sigma_ppm[self._pmu]
+        return bool(abs(now) + 2 * sigma < abs(changes[-1].size) and abs(now) < max(3 * sigma, 0.5))
+
+    def _skew_finding(self, faultless: bool, watched: bool) -> list[Finding]:
+        last, skew, sigma = self._last, self._skew, self._sigma
+        if self._pmu == last.reference:
+            own, own_sigma = last.absolute_skew_ppm[self._pmu], last.absolute_skew_sigma_ppm[self._pmu]
+            text = "the reference: taken to be right, not tested"
+            if abs(own) > max(SIGMAS_TO_ACCUSE * own_sigma, _SMALLEST_RESET_PPM):
+                text += f"; yet it resets each second with {figure(own, own_sigma, 'ppm')}"
+            return [("reference", text)]
+        if math.isnan(skew):
+            return [("unverified", "its skew could not be observed")]
+        size = figure(skew, sigma, "ppm")
+        if last.reference is not None:
+            size += f" against {self._history.stations[last.reference]}"
+        clock_events = [
+            each for each in self._events if each.kind in ("suspect", "drift", "free_running", "holdover")
+        ]
+        if any(event.end_s is None for event in clock_events):
+            return []
+        if abs(skew) > max(SIGMAS_TO_ACCUSE * sigma, _SMALLEST_RESET_PPM) and self._long_enough():
+            return [("resets", f"resets each second with {size}")]
+        if abs(skew) + 2 * sigma > _HEALTHY_WITHIN_PPM:
+            return [("unverified", f"skew {size}, too uncertain to judge")]
+        if faultless and watched:
+            return [("healthy", f"healthy: skew {size}, no step and no drift")]
+        return [("unverified", f"no reset to speak of: skew {size}")]
+
+    def _long_enough(self) -> bool:
+        return bool(self._history.heard_windows[self._pmu] >= _LEAST_WINDOWS)
+
+    def _doubts(self) -> Iterator[str]:
+        """Why a fault of the clock might have gone unseen."""
+        history, last, pmu = self._history, self._last, self._pmu
+        witnessed = history.witnessed_windows[pmu]
+        if not self._long_enough():
+            yield f"only {history.frames[pmu]} frames in under {_LEAST_WINDOWS} s: too short to judge a clock"
+        elif self._alone:
+            yield "a drift or step would look like the grid's own; seeing one takes a second PMU or --frequency"
+        elif witnessed + 2 < _WITNESSED_SHARE * history.windows and not self._events:
+            yield f"it could be compared in only {witnessed} of {history.windows} s"
+        if history.most_moved_us[pmu] > _LARGEST_WANDER_US and not self._events:
+            cause = "a passing fault" if last.has_grid else "the power flow, or a clock"
+            yield f"its angle moved by up to {history.most_moved_us[pmu]:.0f} µs: {cause}"
+        if last.frequency_left_s is not None:
+            yield "it left the stated frequency together with the others"
+        if history.unlocked_frames[pmu] and not any(event.kind == "holdover" for event in self._events):
+            yield f"it flagged {history.unlocked_frames[pmu]} frames as unlocked"
+
+    def _remarks(self) -> Iterator[str]:
+        moved = any(event.kind in ("step", "drift", "free_running") for event in self._events)
+        if moved and self._last.relative_to == "frequency" and (self._history.frames > 0).sum() == 1:
+            yield f"a source that is not exactly at {self._last.frequency_hz:g} Hz would look the same"
+        elif not self._last.has_grid and any(event.kind in ("step", "drift") for event in self._events):
+            yield "a change of power flow that leaves every magnitude alone would look the same"
