@@ -5,8 +5,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from datetime import UTC, datetime
 
-import numpy as np
-
 from hil.diagnosis.findings import basis_sentence, diagnose
 from hil.diagnosis.history import History
 from hil.diagnosis.plots import clock_plots
@@ -14,25 +12,12 @@ from hil.loop.checks import PmuOutcome, all_checks
 from hil.loop.plots import run_plots
 from hil.loop.real import RealPmus
 from hil.loop.score import Score
+from hil.loop.tables import bus_outcomes, bus_table, pmu_tables
 from hil.result import Listing, Result, Section, Table
 from hil.scenario.emulation import Emulation
 from hil.scenario.files import as_toml
 from hil.scenario.model import Scenario
 from pmu_emulator.timing import NS_PER_S
-
-_PMU_COLUMNS = {
-    "station": "Station",
-    "bus": "Bus",
-    "true_skew_ppm": "True skew (ppm)",
-    "skew_ppm": "Estimate",
-    "skew_sigma_ppm": "±",
-    "converged_s": "Converged (s)",
-    "offset_us": "Offset (µs)",
-    "offset_sigma_us": "±",
-    "frames_lost": "Lost frames",
-    "raw_tve_percent": "Raw TVE (%)",
-    "tve_percent": "Estimate's TVE (%)",
-}
 
 
 def result_of(
@@ -44,16 +29,22 @@ def result_of(
         _outcome(world, score, column, real, received[station], diagnoses.get(station))
         for column, station in enumerate(world.stations)
     ]
-    sections: list[Section] = [_pmu_table(pmus)]
+    buses = bus_outcomes(world, score)
+    sections: list[Section] = [*pmu_tables(pmus)]
     if diagnoses:
         sections.append(Table("Diagnosis", ["Station", "From its frames alone"], list(diagnoses.items())))
     sections += [*run_plots(scenario, score.series, pmus), *(clock_plots(history) if history else ())]
-    sections += [_bus_table(world, score), scenario_listing(scenario, world.seed), *real.sections]
+    sections += [bus_table(buses), scenario_listing(scenario, world.seed), *real.sections]
     start = datetime.fromtimestamp(world.start_ns // NS_PER_S, UTC)
     return Result(
         f"Run of {scenario.origin}: {summary(scenario)}",
         all_checks(world, score, pmus, dict.fromkeys(real.rates, real.tve_percent)),
-        {"seed": world.seed, "estimator": scenario.estimator.kind, "pmus": [asdict(pmu) for pmu in pmus]},
+        {
+            "seed": world.seed,
+            "estimator": scenario.estimator.kind,
+            "pmus": [asdict(pmu) for pmu in pmus],
+            "buses": buses,
+        },
         [*_notes(world, history), *real.notes],
         sections,
         {
@@ -105,30 +96,6 @@ def _outcome(
     )
 
 
-def _pmu_table(pmus: list[PmuOutcome]) -> Table:
-    return Table(
-        "PMUs",
-        list(_PMU_COLUMNS.values()),
-        [[getattr(pmu, key) for key in _PMU_COLUMNS] for pmu in pmus],
-        "Clocks at the end of the run, ± one sigma. Voltages say little of an offset, which stays near its "
-        "prior. TVE is the worst of the PMU's frames, and of its bus's estimates.",
-    )
-
-
-def _bus_table(world: Emulation, score: Score) -> Table:
-    worst = np.argsort(-score.bus_tve_percent, kind="stable")[:10].tolist()
-    return Table(
-        "Buses with the largest TVE",
-        ["Bus", "TVE (%)", "Window ends (s)", "Has a PMU"],
-        [
-            [world.grid.labels[bus], score.bus_tve_percent[bus], score.bus_worst_at_s[bus], has_pmu]
-            for bus in worst
-            for has_pmu in ["yes" if bus in world.truth.buses else "no"]
-        ],
-        on_console=False,
-    )
-
-
 def _notes(world: Emulation, history: History | None) -> Iterator[str]:
     scenario = world.scenario
     yield from world.truth.notes
@@ -142,6 +109,8 @@ def _notes(world: Emulation, history: History | None) -> Iterator[str]:
         yield f"TVE is judged from {scenario.limits.tve_from_s:g} s on."
     starts_s = [step.at_s for step in scenario.loads.steps]
     starts_s += [scenario.leap_second.at_s] if scenario.leap_second else []
-    starts_s += [each.start_s for pmu in world.pmus for each in (*pmu.dropouts, *pmu.time_faults, *pmu.stuck)]
+    for pmu in world.pmus:
+        starts_s += [period.start_s for period in (*pmu.dropouts, *pmu.stuck)]
+        starts_s += [fault.start_s for fault in pmu.time_faults]
     if unplayed := [start_s for start_s in starts_s if start_s >= scenario.duration_s]:
         yield f"The events planned for {min(unplayed):g} s and later come after the run, and were not tested."

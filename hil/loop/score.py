@@ -100,8 +100,8 @@ class Score:
 
     def true_skew_sigma_ppm(self, column: int) -> float:
         """Zero for emulated PMUs; the truth about a real one is itself a measurement."""
-        fitted = {column, self._world.reference} & self.fits.keys()
-        return math.hypot(*(self.fits[each].sigma_ppm for each in fitted))
+        involved = (column, self._world.reference)
+        return math.hypot(*(fit.sigma_ppm for each, fit in self.fits.items() if each in involved))
 
     def _add_frames(self, second: int, point: int, window: Window) -> None:
         true_pu = self._world.truth.voltages_pu(second + window.time_s, self._world.truth.buses)

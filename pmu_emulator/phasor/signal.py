@@ -45,7 +45,7 @@ class SteadySignal:
 
     def at(self, time_s: Floats) -> Phasors:
         frequency_hz = np.full(time_s.shape, self.frequency_hz or float(self.nominal_hz))
-        turn = np.exp(2j * np.pi * (frequency_hz - self.nominal_hz) * time_s, dtype=np.complex128)
+        turn = np.exp(2j * np.pi * (frequency_hz - self.nominal_hz) * time_s).astype(np.complex128)
         return Phasors(self.volts * turn, self.amperes * turn, frequency_hz, np.zeros(time_s.shape))
 
 
