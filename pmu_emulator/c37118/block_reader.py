@@ -16,20 +16,29 @@ from pmu_emulator.c37118.layout import (
     Layout,
     PmuLayout,
 )
+from pmu_emulator.c37118.polar import from_polar, from_polar_by_table
+
+# Only files come in blocks this large. A live stream's values are the same to the bit however it is cut.
+_TABLE_FRAMES = 4096
+_QUALITY_BYTE = 10
+_SLAB_PHASORS = 12_000  # converted this many at a time, so that the work stays in the cache
 
 
 def read_block(layout: Layout, raw: bytes, offset: int, version: int | None) -> DataBlock:
     """`raw` is whole frames whose checksums are known to be good."""
     rows = np.frombuffer(raw, np.uint8).reshape(-1, layout.frame_bytes)
     heads = rows[:, : HEAD.size].view(HEAD_FIELDS)[:, 0]
-    fracsec = heads["fracsec"].astype(np.int64)
-    fraction_ns = ((fracsec & 0xFFFFFF) * NS_PER_S + layout.time_base // 2) // layout.time_base
-    time_ns = heads["soc"].astype(np.int64) * NS_PER_S + fraction_ns
+    fraction_ns = heads["fracsec"].astype(np.int64)
+    fraction_ns &= 0xFFFFFF
+    fraction_ns *= NS_PER_S
+    fraction_ns += layout.time_base // 2
+    fraction_ns //= layout.time_base
+    time_ns = heads["soc"].astype(np.int64)
+    time_ns *= NS_PER_S
+    time_ns += fraction_ns
     with np.errstate(invalid="ignore"):  # the wire may hold infinities and signalling NaNs
         pmus = tuple(_pmu(pmu, rows[:, pmu.columns].view(pmu.fields)[:, 0]) for pmu in layout.pmus)
-    return DataBlock(
-        layout.configuration, time_ns, (fracsec >> 24).astype(np.uint8), pmus, version, offset, raw
-    )
+    return DataBlock(layout.configuration, time_ns, rows[:, _QUALITY_BYTE].copy(), pmus, version, offset, raw)
 
 
 def _pmu(layout: PmuLayout, records: NDArray[Any]) -> PmuData:
@@ -51,24 +60,28 @@ def _pmu(layout: PmuLayout, records: NDArray[Any]) -> PmuData:
 
 def _phasors(layout: PmuLayout, pairs: NDArray[Any]) -> NDArray[np.complex128]:
     form = layout.pmu.format
-    if form.float_phasors and form.polar:
-        return _from_polar(pairs[..., 0].astype(float), pairs[..., 1].astype(float))
+    if form.polar and len(pairs) < _TABLE_FRAMES:
+        return from_polar(*_polar_parts(layout, pairs))
+    if form.polar:
+        phasors = np.empty(pairs.shape[:2], complex)
+        step = max(1, _SLAB_PHASORS // max(1, pairs.shape[1]))
+        for start in range(0, len(pairs), step):
+            from_polar_by_table(
+                *_polar_parts(layout, pairs[start : start + step]), phasors[start : start + step]
+            )
+        return phasors
     if form.float_phasors:
         return pairs.astype(float, order="C").view(complex)[..., 0]
-    if form.polar:
-        angle_rad = _counts(pairs[..., 1]) / COUNTS_PER_RAD - layout.angle_offset_rad
-        return _from_polar(pairs[..., 0].view(">u2") * layout.phasor_scale, angle_rad)
     # The complex product also spreads a NaN in one part to the other.
-    gain = layout.phasor_scale * np.exp(-1j * layout.angle_offset_rad)
-    scaled: NDArray[np.complex128] = _counts(pairs).view(complex)[..., 0] * gain
-    return scaled
+    scaled: NDArray[np.complex128] = _counts(pairs).view(complex)[..., 0] * layout.phasor_scale
+    return scaled * np.exp(-1j * layout.angle_offset_rad) if layout.angle_offset_rad.any() else scaled
 
 
-def _from_polar(magnitude: NDArray[np.float64], angle_rad: NDArray[np.float64]) -> NDArray[np.complex128]:
-    phasors = np.empty(magnitude.shape, complex)
-    np.multiply(magnitude, np.cos(angle_rad), out=phasors.real)
-    np.multiply(magnitude, np.sin(angle_rad), out=phasors.imag)
-    return phasors
+def _polar_parts(layout: PmuLayout, pairs: NDArray[Any]) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
+    if layout.pmu.format.float_phasors:
+        return pairs[..., 0].astype(float), pairs[..., 1].astype(np.float32)
+    angle_rad = _counts(pairs[..., 1]) / COUNTS_PER_RAD - layout.angle_offset_rad
+    return pairs[..., 0].view(">u2") * layout.phasor_scale, angle_rad
 
 
 def _analogs(layout: PmuLayout, values: NDArray[Any]) -> NDArray[np.float64]:

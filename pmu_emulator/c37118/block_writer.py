@@ -20,6 +20,7 @@ from pmu_emulator.c37118.layout import (
     Layout,
     PmuLayout,
 )
+from pmu_emulator.c37118.polar import angle_of
 
 _SLAB_BYTES = 1 << 19  # frames are built this many bytes at a time, so that the work stays in the cache
 _SIGNED, _UNSIGNED = 0x7FFF, 0xFFFF  # -0x8000 is not a value: it marks a missing one
@@ -120,17 +121,19 @@ class _PmuWriter:
 
     def _phasors(self, phasors: NDArray[np.complex128]) -> None:
         layout, form = self._layout, self._pmu.format
-        first, second = self._records["phasors"][..., 0], self._records["phasors"][..., 1]
+        # Swapping the bytes of whole rows at the end is much quicker than swapping every other value.
+        pairs = np.empty((*phasors.shape, 2), np.float32 if form.float_phasors else np.int16)
+        first, second = pairs[..., 0], pairs[..., 1]
         names = [repr(each.name) for each in self._pmu.phasors]
         if not form.float_phasors and layout.angle_offset_rad.any():
             phasors = phasors * np.exp(1j * layout.angle_offset_rad)
         if form.polar and form.float_phasors:
             self._put(first, np.abs(phasors), names)
-            second[...] = _angle_rad(phasors)
+            second[...] = angle_of(phasors)
         elif form.polar:
-            angle_rad = _angle_rad(phasors)
+            angle_rad = angle_of(phasors)
             magnitude = np.where(np.isnan(angle_rad), 0, _in_counts(np.abs(phasors), layout.phasor_scale))
-            first.view(">u2")[...] = self._limited(np.rint(magnitude), _UNSIGNED, names)
+            first.view(np.uint16)[...] = self._limited(np.rint(magnitude), _UNSIGNED, names)
             self._put(second, angle_rad * COUNTS_PER_RAD, names)
         elif form.float_phasors:
             self._put(first, phasors.real, names)
@@ -139,6 +142,7 @@ class _PmuWriter:
             phasors = np.where(np.isnan(phasors), complex(np.nan, np.nan), phasors)
             self._put(first, _in_counts(phasors.real, layout.phasor_scale), names)
             self._put(second, _in_counts(phasors.imag, layout.phasor_scale), names)
+        self._records["phasors"] = pairs
 
     def _put(self, field: NDArray[Any], values: NDArray[Any], names: Sequence[str]) -> None:
         if field.dtype.kind == "f":
@@ -148,9 +152,9 @@ class _PmuWriter:
             field[...] = np.fmax(self._limited(np.rint(values), _SIGNED, names), MISSING)
 
     def _limited(self, values: NDArray[Any], limit: float, names: Sequence[str]) -> NDArray[Any]:
-        over = np.abs(values) > limit
-        if not over.any():
+        if -limit <= values.min(initial=0) and values.max(initial=0) <= limit:
             return values
+        over = np.abs(values) > limit
         if limit == _FLOAT32:
             over &= np.isfinite(values)  # a float field holds infinity as it is
         by_frame = over.reshape(len(over), -1)
@@ -162,12 +166,6 @@ class _PmuWriter:
             )
         self._records["stat"][by_frame.any(axis=1)] |= stat.PMU_ERROR
         return np.where(over, np.copysign(limit, values), values)
-
-
-def _angle_rad(phasors: NDArray[np.complex128]) -> NDArray[np.float64]:
-    # numpy vectorises arctan2 only over contiguous arrays.
-    angle_rad: NDArray[np.float64] = np.arctan2(phasors.imag.copy(), phasors.real.copy())
-    return angle_rad
 
 
 def _in_counts(values: NDArray[np.float64], scale: NDArray[np.float64]) -> NDArray[np.float64]:

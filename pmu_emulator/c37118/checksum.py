@@ -5,13 +5,14 @@ Taken over a whole frame, checksum included, the CRC of an intact frame is 0.
 
 from binascii import crc_hqx
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 SEED = 0xFFFF
 _POLYNOMIAL = 0x11021
-_MANY_FRAMES = 256  # below this, numpy's cost for each column outweighs a call for each frame
+_MANY_FRAMES = 400  # below this, numpy's cost for each column outweighs a call for each frame
 
 
 def checksum(data: bytes | bytearray | memoryview) -> int:
@@ -19,24 +20,31 @@ def checksum(data: bytes | bytearray | memoryview) -> int:
 
 
 def checksums(rows: NDArray[np.uint8]) -> NDArray[np.uint16]:
-    """The CRC of each row. Rows have an even length, as every data frame does."""
+    """The CRC of each row, whose length is even and at least 8, as in any data frame."""
     if len(rows) < _MANY_FRAMES:
         return np.array([crc_hqx(row, SEED) for row in rows], np.uint16)
-    table = _word_table()
-    state = np.full(len(rows), SEED, "<u2")
-    for column in rows.view("<u2").T:
-        state = table.take(state ^ column)
-    return state.byteswap()
+    # Horner's rule in 64-bit words modulo G^4, a multiple of the CRC's polynomial G; then modulo G^2 and G.
+    lead = rows.shape[1] % 8 or 8
+    state = (rows[:, :8].view(">u8")[:, 0] ^ np.uint64(SEED << 48)) >> 8 * (8 - lead)
+    for word in rows[:, lead:].view(">u8").T.astype(np.uint64, order="C"):
+        state = _shifted(state)
+        state ^= word
+    half = _shifted((state >> 32).astype(np.uint32)) ^ state.astype(np.uint32)
+    return _shifted(_shifted((half >> 16).astype(np.uint16)) ^ half.astype(np.uint16))
 
 
-@cache
-def _word_table() -> NDArray[np.uint16]:
-    """The step for two bytes. Index and value are byte-swapped, so that the data need not be."""
-    byte_step = np.array([crc_hqx(bytes([byte]), 0) for byte in range(256)], np.uint16)
-    state = np.arange(1 << 16, dtype=np.uint16).byteswap()
-    for _ in range(2):
-        state = (state << 8) ^ byte_step[state >> 8]
-    return state.byteswap()
+def _shifted(state: NDArray[Any]) -> NDArray[Any]:
+    """state x^(16k) modulo G^k = x^(16k) + x^(12k) + x^(5k) + 1, where the state has 16k bits."""
+    k = state.itemsize // 2
+    quotient = state >> 4 * k
+    quotient ^= state
+    quotient ^= quotient >> 8 * k
+    quotient ^= state >> 11 * k
+    remainder: NDArray[Any] = quotient << 5 * k
+    remainder ^= quotient
+    quotient <<= 12 * k
+    remainder ^= quotient
+    return remainder
 
 
 class SpanChecker:
@@ -51,24 +59,22 @@ class SpanChecker:
     def __init__(self) -> None:
         self._marks = [0]  # the running CRC at every _STRIDE bytes of the buffer
 
-    def drop(self, buffer: bytearray, unwanted: int) -> int:
-        """Delete about the first `unwanted` bytes of the buffer, never more; return how many went."""
+    def drop(self, unwanted: int, size: int) -> int:
+        """How many of the buffer's first `unwanted` bytes the caller must now delete."""
         passed = unwanted // self._STRIDE
-        if unwanted == len(buffer) or passed >= len(self._marks):
+        if unwanted == size or passed >= len(self._marks):
             self._marks = [0]
-        else:
-            del self._marks[:passed]
-            unwanted = passed * self._STRIDE
-        del buffer[:unwanted]
-        return unwanted
+            return unwanted
+        del self._marks[:passed]
+        return passed * self._STRIDE
 
-    def intact(self, buffer: bytearray, start: int, end: int) -> bool:
+    def intact(self, buffer: bytes | bytearray, start: int, end: int) -> bool:
         if end - start <= 4 * self._STRIDE:
             return crc_hqx(buffer[start:end], SEED) == 0
         carried = _multiply(self._running(buffer, start) ^ SEED, _shifts()[end - start])
         return self._running(buffer, end) == carried
 
-    def _running(self, buffer: bytearray, index: int) -> int:
+    def _running(self, buffer: bytes | bytearray, index: int) -> int:
         mark = index // self._STRIDE
         while len(self._marks) <= mark:
             at = (len(self._marks) - 1) * self._STRIDE

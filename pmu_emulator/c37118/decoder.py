@@ -24,7 +24,7 @@ from pmu_emulator.c37118.text import read_text
 
 # What one decoder remembers, so that a peer cannot fill memory with configurations.
 MAX_STREAMS = 4096
-MAX_TOTAL_FRAME_BYTES = 1 << 19  # one data frame of each stream
+MAX_TOTAL_WEIGHT = 8 << 20  # about 100,000 channels
 
 _UNSUPPORTED = "the stream is IEEE C37.118.2-2024 (version 3), which is not supported; use 2005 or 2011"
 
@@ -38,7 +38,8 @@ class Decoder:
     def __init__(self, configuration: Configuration | None = None) -> None:
         self._layouts: dict[int, Layout] = {}  # by IDCODE, the longest unchanged first
         self._readers: dict[bytes, FrameReader] = {}  # by the prefix of their data frames
-        self._total_frame_bytes = 0
+        self._total_weight = 0
+        self._unbuffered_bytes = 0
         self._fragments = Fragments()
         self._buffer = ReceiveBuffer(self._readers, self._is_fragment)
         if configuration is not None:
@@ -47,7 +48,7 @@ class Decoder:
     @property
     def position(self) -> int:
         """How many bytes have been fed."""
-        return self._buffer.end
+        return self._buffer.end + self._unbuffered_bytes
 
     @property
     def pending_bytes(self) -> int:
@@ -64,8 +65,10 @@ class Decoder:
         self._forget(configuration.idcode)
         self._layouts[configuration.idcode] = layout
         self._readers.update(readers)
-        self._total_frame_bytes += layout.frame_bytes
-        while len(self._layouts) > MAX_STREAMS or self._total_frame_bytes > MAX_TOTAL_FRAME_BYTES:
+        self._total_weight += _weight(configuration)
+        while len(self._layouts) > MAX_STREAMS or (
+            self._total_weight > MAX_TOTAL_WEIGHT and len(self._layouts) > 1
+        ):
             self._forget(next(iter(self._layouts)))
 
     def feed(self, data: bytes | bytearray | memoryview) -> list[Event]:
@@ -75,8 +78,8 @@ class Decoder:
             # A live stream nearly always brings exactly one data frame.
             reader = self._readers.get(data[:PREFIX_BYTES])
             if reader and len(data) == reader.frame_bytes and not crc_hqx(data, SEED):
-                offset = buffer.end
-                buffer.pass_by(len(data))
+                offset = buffer.end + self._unbuffered_bytes
+                self._unbuffered_bytes += reader.frame_bytes
                 return [reader.read(data, offset)]
         buffer.add(data)
         return self._events(final=False)
@@ -91,7 +94,7 @@ class Decoder:
             if isinstance(found, Discarded):
                 events.append(found)
             elif reader := self._readers.get(found[:PREFIX_BYTES]):
-                events.append(reader.read_many(found, self._buffer.taken - len(found)))
+                events.append(reader.read_many(found, self.position - self.pending_bytes - len(found)))
             elif found[1] & 0xF == VERSION_2024:
                 events.append(Discarded("unsupported", len(found), 1, _UNSUPPORTED))
             elif self._is_cfg3(found) and continuation_index(found) != fragments.WHOLE:
@@ -147,21 +150,30 @@ class Decoder:
         except CodecError as error:
             return [_bad_configuration(held.size, str(error))]
 
-    def _is_fragment(self, head: bytearray) -> bool:
+    def _is_fragment(self, head: bytes) -> bool:
         """Fragments may have no checksum of their own; they are verified once all are in."""
         return self._is_cfg3(head) and (
             continuation_index(head) == fragments.FIRST or self._fragments.continued_by(head)
         )
 
     @staticmethod
-    def _is_cfg3(head: bytes | bytearray) -> bool:
+    def _is_cfg3(head: bytes) -> bool:
         return head[1] >> 4 == FrameType.CFG3 and head[1] & 0xF in VERSIONS
 
     def _forget(self, idcode: int) -> None:
         if layout := self._layouts.pop(idcode, None):
-            self._total_frame_bytes -= layout.frame_bytes
+            self._total_weight -= _weight(layout.configuration)
             for version in VERSIONS:
                 del self._readers[layout.prefix(version)]
+
+
+def _weight(configuration: Configuration) -> int:
+    """A measure of the memory that a configuration takes."""
+    names = []
+    for pmu in configuration.pmus:
+        names += [pmu.station, *(each.name for each in pmu.phasors), *(each.name for each in pmu.analogs)]
+        names += [name for word in pmu.digitals for name in word.names]
+    return sum(64 + len(name) for name in names) + 512 * len(configuration.pmus)
 
 
 def _bad_configuration(size: int, cause: str) -> Discarded:

@@ -1,11 +1,14 @@
 """One data frame, to a block of one.
 
 A live stream brings frames singly, and then numpy's cost for each call is nearly all the work. So this
-does `block_reader`'s arithmetic in plain Python, and makes each array with one call.
+does `block_reader`'s arithmetic in plain Python, and makes each array the cheapest way. It also fills the
+frozen dataclasses directly: their own __init__ would add half as much again.
 """
 
 import struct
 from cmath import rect
+from collections.abc import Callable
+from itertools import repeat
 from math import nan
 
 import numpy as np
@@ -21,55 +24,66 @@ from pmu_emulator.c37118.layout import (
     PmuLayout,
 )
 
-_TIME = struct.Struct(">6xII")
 _ABSENT = complex(nan, nan)
 _INT64, _UINT8, _UINT16, _FLOAT, _COMPLEX = map(np.dtype, ("i8", "u1", "u2", "f8", "c16"))
+_unpack_time = struct.Struct(">6xII").unpack_from
+_new, _empty, _array = object.__new__, np.empty, np.array
 
 
 class FrameReader:
     def __init__(self, layout: Layout, version: int) -> None:
-        self.layout = layout
         self.frame_bytes = layout.frame_bytes
+        self._layout = layout
         self._version = None if version == layout.configuration.version else version
-        self._pmus = [_PmuReader(pmu).read for pmu in layout.pmus]
+        self._tick_ns = 0 if NS_PER_S % layout.time_base else NS_PER_S // layout.time_base
+        self._pmus = [_PmuReader(pmu) for pmu in layout.pmus]
 
     def read_many(self, raw: bytes, offset: int) -> DataBlock:
         if len(raw) == self.frame_bytes:
             return self.read(raw, offset)
-        return read_block(self.layout, raw, offset, self._version)
+        return read_block(self._layout, raw, offset, self._version)
 
     def read(self, raw: bytes, offset: int) -> DataBlock:
-        soc, fracsec = _TIME.unpack_from(raw)
-        base = self.layout.time_base
-        time_ns = soc * NS_PER_S + ((fracsec & 0xFFFFFF) * NS_PER_S + base // 2) // base
+        pmus = self._pmus
         try:
-            pmus = tuple([read(raw) for read in self._pmus])
+            data = (pmus[0].read(raw),) if len(pmus) == 1 else tuple(map(_PmuReader.read, pmus, repeat(raw)))
         except ValueError:  # cmath refuses an infinite angle, which numpy turns into NaN
-            return read_block(self.layout, raw, offset, self._version)
-        # A frozen dataclass's own __init__ would cost as much as all the arithmetic.
-        block = object.__new__(DataBlock)
-        block.__dict__.update(
-            configuration=self.layout.configuration,
-            time_ns=np.array((time_ns,), _INT64),
-            time_quality=np.array((fracsec >> 24,), _UINT8),
-            pmus=pmus,
-            version=self._version,
-            offset=offset,
-            raw=raw,
-        )
+            return read_block(self._layout, raw, offset, self._version)
+        soc, fracsec = _unpack_time(raw)
+        block = _new(DataBlock)
+        fields = block.__dict__
+        fields["configuration"] = self._layout.configuration
+        fields["time_ns"] = array = _empty(1, _INT64)
+        if self._tick_ns:
+            array[0] = soc * NS_PER_S + (fracsec & 0xFFFFFF) * self._tick_ns
+        else:
+            base = self._layout.time_base
+            array[0] = soc * NS_PER_S + ((fracsec & 0xFFFFFF) * NS_PER_S + base // 2) // base
+        fields["time_quality"] = array = _empty(1, _UINT8)
+        array[0] = fracsec >> 24
+        fields["pmus"] = data
+        if self._version:
+            fields["version"] = self._version
+        fields["offset"] = offset
+        fields["raw"] = raw
         return block
 
 
 class _PmuReader:
     def __init__(self, layout: PmuLayout) -> None:
         pmu, form = layout.pmu, layout.pmu.format
-        pair = "ff" if form.float_phasors else "Hh" if form.polar else "hh"
+        start, count = layout.columns.start, len(pmu.phasors)
+        first, second, size = ("f", "f", 4) if form.float_phasors else ("H" if form.polar else "h", "h", 2)
         frequency = "ff" if form.float_frequency else "hh"
-        analogs = f"{len(pmu.analogs)}{'f' if form.float_analogs else 'h'}"
-        self._fields = struct.Struct(f">H{pair * len(pmu.phasors)}{frequency}{analogs}{len(pmu.digitals)}H")
-        self._start = layout.columns.start
+        extras = f"{len(pmu.analogs)}{'f' if form.float_analogs else 'h'}{len(pmu.digitals)}H"
+        self._firsts = struct.Struct(f">{start + 2}x" + f"{first}{size}x" * count).unpack_from
+        self._seconds = struct.Struct(f">{start + 2}x" + f"{size}x{second}" * count).unpack_from
+        self._scalars = struct.Struct(f">{start}xH{2 * size * count}x{frequency}")
+        self._extras = struct.Struct(f">{self._scalars.size}x{extras}")
         self._pmu = pmu
-        self._frequency_at = 1 + 2 * len(pmu.phasors)
+        self._join: Callable[[float, float], complex] | None = None
+        if form.float_phasors:
+            self._join = rect if form.polar else complex
         self._phasor_scaling = list(
             zip(layout.phasor_scale.tolist(), layout.angle_offset_rad.tolist(), strict=True)
         )
@@ -78,25 +92,28 @@ class _PmuReader:
         )
 
     def read(self, raw: bytes) -> PmuData:
-        pmu, form, at = self._pmu, self._pmu.format, self._frequency_at
-        values = self._fields.unpack_from(raw, self._start)
-        if form.float_phasors:
-            phasors = list(map(rect if form.polar else complex, values[1:at:2], values[2:at:2]))
+        pmu = self._pmu
+        if self._join:
+            phasors = [*map(self._join, self._firsts(raw), self._seconds(raw))]
         else:
-            phasors = self._integer_phasors(values[1:at:2], values[2:at:2])
-        frequency, rocof = values[at], values[at + 1]
-        if not form.float_frequency:
+            phasors = self._integer_phasors(self._firsts(raw), self._seconds(raw))
+        stat, frequency, rocof = self._scalars.unpack_from(raw)
+        if not pmu.format.float_frequency:
             frequency = nan if frequency == MISSING else pmu.nominal_hz + frequency / COUNTS_PER_HZ
             rocof = nan if rocof == MISSING else rocof / COUNTS_PER_HZ_S
-        data = object.__new__(PmuData)
-        data.__dict__.update(
-            stat=np.array(values[:1], _UINT16),
-            phasors=np.array(phasors, _COMPLEX)[None],
-            frequency_hz=np.array((frequency,), _FLOAT),
-            rocof_hz_s=np.array((rocof,), _FLOAT),
-            analogs=np.array([self._analogs(values[at + 2 :])], _FLOAT) if pmu.analogs else None,
-            digitals=np.array([values[-len(pmu.digitals) :]], _UINT16) if pmu.digitals else None,
-        )
+        data = _new(PmuData)
+        fields = data.__dict__
+        fields["stat"] = array = _empty(1, _UINT16)
+        array[0] = stat
+        fields["phasors"] = _array(phasors, _COMPLEX)[None]
+        fields["frequency_hz"] = array = _empty(1)
+        array[0] = frequency
+        fields["rocof_hz_s"] = array = _empty(1)
+        array[0] = rocof
+        if pmu.analogs:
+            fields["analogs"] = _array([self._analogs(self._extras.unpack_from(raw))], _FLOAT)
+        if pmu.digitals:
+            fields["digitals"] = _array([self._extras.unpack_from(raw)[len(pmu.analogs) :]], _UINT16)
         return data
 
     def _integer_phasors(self, firsts: tuple[int, ...], seconds: tuple[int, ...]) -> list[complex]:
@@ -107,7 +124,9 @@ class _PmuReader:
                 for magnitude, angle, (scale, offset_rad) in channels
             ]
         return [
-            _ABSENT if MISSING in (real, imaginary) else complex(real, imaginary) * rect(scale, -offset_rad)
+            _ABSENT
+            if MISSING in (real, imaginary)
+            else complex(real, imaginary) * scale * rect(1, -offset_rad)
             for real, imaginary, (scale, offset_rad) in channels
         ]
 

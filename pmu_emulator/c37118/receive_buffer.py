@@ -38,14 +38,14 @@ class ReceiveBuffer:
     """`expected` holds the prefixes of known data frames; `unchecked` admits frames that have no CRC."""
 
     def __init__(
-        self, expected: Container[bytes] = (), unchecked: Callable[[bytearray], bool] = lambda head: False
+        self, expected: Container[bytes] = (), unchecked: Callable[[bytes], bool] = lambda head: False
     ) -> None:
         self._expected = expected
         self._unchecked = unchecked
-        self._bytes = bytearray()
+        self._bytes: bytes | bytearray = b""
         self._spans = SpanChecker()
         self._claims: list[tuple[int, int]] = []  # a heap of (end, start)
-        # Positions count from the start of the stream.
+        # Positions count all the bytes ever added.
         self._first = 0  # of _bytes[0]
         self._searched: int | None = None  # claims are known up to here; None on a frame boundary
         self._damaged = 0  # known data frames that failed since `taken`
@@ -54,12 +54,12 @@ class ReceiveBuffer:
         self.end = 0
 
     def add(self, data: bytes | bytearray | memoryview) -> None:
-        self._bytes += data
+        if not self._bytes and isinstance(data, bytes):
+            self._bytes = data  # whole frames are then never copied
+        else:
+            self._bytes = self._bytes or bytearray()
+            self._bytes += data
         self.end = self._first + len(self._bytes)
-
-    def pass_by(self, size: int) -> None:
-        """Count bytes that the caller dealt with itself while the buffer was empty."""
-        self._first = self.taken = self.end = self.end + size
 
     def take(self, *, final: bool = False) -> bytes | Discarded | None:
         """The next frame, run of known data frames or stretch of rubbish; None if more must come first."""
@@ -109,7 +109,7 @@ class ReceiveBuffer:
                 return count * size
             count += 1
         while count < available:
-            step = min(available - count, 8 * count, _SLAB_BYTES // size)
+            step = min(available - count, 128 * count, _SLAB_BYTES // size)
             good = _leading_intact(self._bytes, start + count * size, step, prefix)
             count += good
             if good < step:
@@ -134,16 +134,16 @@ class ReceiveBuffer:
         while self._claims and self._claims[0][0] <= until:
             end, start = heappop(self._claims)
             at = start - self._first
-            head = self._bytes[at : at + MIN_FRAME_BYTES]
+            head = bytes(self._bytes[at : at + MIN_FRAME_BYTES])
             if self._spans.intact(self._bytes, at, end - self._first) or self._unchecked(head):
                 return end, start
-            if bytes(head[:PREFIX_BYTES]) in self._expected:
+            if head[:PREFIX_BYTES] in self._expected:
                 self._damaged, self._damaged_bytes = self._damaged + 1, end - start
         return None
 
     def _take_to(self, end: int) -> bytes:
-        with memoryview(self._bytes) as view:
-            taken = bytes(view[self.taken - self._first : end - self._first])
+        span = slice(self.taken - self._first, end - self._first)
+        taken = self._bytes[span] if isinstance(self._bytes, bytes) else bytes(memoryview(self._bytes)[span])
         self._boundary_at(end)
         return taken
 
@@ -171,10 +171,15 @@ class ReceiveBuffer:
     def _shrink(self) -> None:
         """Drop the bytes that no frame can include any more."""
         oldest = max(self.taken, self.end - MAX_FRAME_BYTES)
-        self._first += self._spans.drop(self._bytes, oldest - self._first)
+        dropped = self._spans.drop(oldest - self._first, len(self._bytes))
+        self._first += dropped
+        if isinstance(self._bytes, bytes):
+            self._bytes = bytearray(memoryview(self._bytes)[dropped:])
+        else:
+            del self._bytes[:dropped]
 
 
-def _leading_intact(buffer: bytearray, start: int, count: int, prefix: bytes) -> int:
+def _leading_intact(buffer: bytes | bytearray, start: int, count: int, prefix: bytes) -> int:
     size = int.from_bytes(prefix[2:4])
     rows = np.frombuffer(buffer, np.uint8, count * size, start).reshape(count, size)
     bad = checksums(rows) != 0

@@ -1,0 +1,55 @@
+"""Between complex and polar form. Sines and arctangents are most of the cost of a block."""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+_STEPS_PER_RAD = 4096
+_TABLE_RAD = 8  # covers angles from -pi to pi, and from 0 to 2 pi
+
+
+def from_polar(magnitude: NDArray[np.floating], angle_rad: NDArray[np.floating]) -> NDArray[np.complex128]:
+    phasors = np.empty(magnitude.shape, complex)
+    np.multiply(magnitude, np.cos(angle_rad, dtype=float), out=phasors.real)
+    np.multiply(magnitude, np.sin(angle_rad, dtype=float), out=phasors.imag)
+    return phasors
+
+
+def from_polar_by_table(
+    magnitude: NDArray[np.floating], angle_rad: NDArray[np.floating], out: NDArray[np.complex128]
+) -> None:
+    """`from_polar` to within its last bit or two, in a third of the time.
+
+    The nearest tabulated rotation is turned by what is left, whose sine and cosine need two terms each.
+    """
+    if np.fmax.reduce(np.abs(angle_rad), axis=None, initial=0) >= _TABLE_RAD:
+        out[...] = from_polar(magnitude, angle_rad)
+        return
+    steps = np.rint(angle_rad * _STEPS_PER_RAD)
+    rest = angle_rad - steps * (1 / _STEPS_PER_RAD)  # exact, even in float32
+    square = rest * rest
+    magnitude = magnitude.astype(float, copy=False)
+    along = magnitude * rest
+    np.subtract(magnitude, magnitude * (square * 0.5), out=out.real)
+    np.subtract(along, along * (square * (1 / 6)), out=out.imag)
+    steps += _TABLE_RAD * _STEPS_PER_RAD
+    out *= _rotations().take(steps.astype(np.int32), mode="clip")  # a NaN has no place, and stays NaN
+
+
+@cache
+def _rotations() -> NDArray[np.complex128]:
+    steps = _TABLE_RAD * _STEPS_PER_RAD
+    angle_rad = np.arange(-steps, steps + 1) / _STEPS_PER_RAD
+    return from_polar(np.ones_like(angle_rad), angle_rad)
+
+
+def angle_of(phasors: NDArray[np.complex128]) -> NDArray[np.float64]:
+    """`np.angle`, by way of the plain arctangent, which takes half the time."""
+    real, imaginary = phasors.real, phasors.imag
+    angle_rad: NDArray[np.float64] = np.arctan(imaginary / real)
+    angle_rad += np.copysign(np.signbit(real) * np.pi, imaginary)
+    undecided = np.isnan(angle_rad)  # 0 / 0 among them
+    if undecided.any():
+        angle_rad[undecided] = np.angle(phasors[undecided])
+    return angle_rad
