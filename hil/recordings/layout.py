@@ -1,0 +1,173 @@
+"""How a table's columns make up stations and phasors, long or wide."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from hil.errors import InputError
+from hil.files.headings import Heading, folded
+from hil.files.table import Column, quoted
+from hil.files.time_columns import time_columns
+from hil.recordings.roles import MAGNITUDE_UNITS, Kind, Role, is_jsis, kind_of_name, kind_of_word, roles_of
+
+# Columns that say whose row it is. Of each line, the first that is present counts.
+_LABELS = {
+    "station": (
+        "station", "station_name", "stn", "pmu_name", "device_name", "node_name", "bus_name", "pmu", "device",
+        "substation", "site", "location", "pmu_id", "device_id", "station_id", "node", "bus", "idcode", "id",
+    ),
+    "channel": ("channel", "channel_name", "phasor", "phasor_name", "signal", "signal_name"),
+    "unit": ("unit", "units"),
+    **{name: (name,) for name in ("kind", "phase", "idcode", "nominal_hz", "rate", "configuration")},
+    "format_version": ("format_version",),
+}  # fmt: skip
+_PAIRS = {"magnitude": "angle", "real": "imaginary"}
+_PER_FRAME = ("frequency", "rocof", "stat")
+_FILE_NAME_ENDING = re.compile(r"(?i)(?:[_ -](?:raw[_ ]data|data|raw|\d{8}[_T]\d{6}Z?))+$")
+_FILE_NAME_TIME = re.compile(r"(?<!\d)\d{8}[_T]\d{6}(?!\d)")
+
+
+@dataclass(frozen=True)
+class PhasorColumns:
+    """`station` and `channel` give way to the label columns of those names."""
+
+    station: str
+    channel: str
+    kind: Kind | None
+    first: Role  # magnitude or real part
+    second: Role  # angle or imaginary part
+    per_frame: dict[str, Column] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Layout:
+    time: list[Column]
+    labels: dict[str, Column]
+    time_quality: Column | None
+    phasors: list[PhasorColumns]
+    unused: list[Column]
+
+    @property
+    def is_ours(self) -> bool:
+        return "format_version" in self.labels and "rate" in self.labels
+
+    @property
+    def numeric(self) -> list[Column]:
+        columns = [role.column for phasor in self.phasors for role in (phasor.first, phasor.second)]
+        columns += [column for p in self.phasors for part, column in p.per_frame.items() if part != "stat"]
+        return list(dict.fromkeys(columns))
+
+
+def is_header(row: list[str], below: list[str]) -> bool:
+    parts = {role.part for role in roles_of([Column(index, cell) for index, cell in enumerate(row)])}
+    return is_jsis(below) or any({first, second} <= parts for first, second in _PAIRS.items())
+
+
+def start_in_name(path: Path) -> str | None:
+    """JSIS files count seconds from the time in their name, as in SUB1_20240131_120000.csv."""
+    match = _FILE_NAME_TIME.search(path.stem)
+    return match[0] if match else None
+
+
+def layout_of(path: Path, columns: Sequence[Column]) -> Layout:
+    time = time_columns(path, columns)
+    by_name = {_key(column): column for column in reversed(columns) if column not in time}
+    labels = {}
+    for label, names in _LABELS.items():
+        if found := [by_name[name] for name in names if name in by_name]:
+            labels[label] = found[0]
+    time_quality = by_name.get("time_quality")
+    rest = [column for column in columns if column not in (*time, *labels.values(), time_quality)]
+    roles = roles_of(rest)
+    if "phase" in labels and not any(role.part in _PAIRS.values() for role in roles):
+        roles = roles_of([*rest, labels.pop("phase")])  # beside a magnitude alone, it is the angle
+    if "phase" in labels and "channel" not in labels:
+        labels["channel"] = labels["phase"]
+    phasors = _phasors(path, roles, one_station="station" in labels)
+    used = {role.column for phasor in phasors for role in (phasor.first, phasor.second)}
+    used |= {column for phasor in phasors for column in phasor.per_frame.values()}
+    for role in roles:
+        if role.column not in used and role.part in _PAIRS.values() and kind_of_name(role.stem):
+            raise InputError(f"{path}: column {role.column.heading!r} has no magnitude column to go with it")
+    unused = [column for column in rest if column not in used and column.heading]
+    return Layout(time, labels, time_quality, phasors, unused)
+
+
+def _key(column: Column) -> str:
+    return "_".join(Heading.parse(column.heading).words)
+
+
+def _phasors(path: Path, roles: list[Role], one_station: bool) -> list[PhasorColumns]:
+    pairs = _pairs(path, [role for role in roles if role.part not in _PER_FRAME])
+    per_frame = [role for role in roles if role.part in _PER_FRAME]
+    from_name = _FILE_NAME_ENDING.sub("", path.stem) or path.stem
+    owners = sorted({role.stem for role in per_frame if role.stem and not kind_of_name(role.stem)}, key=len)
+    phasors = []
+    for first, second in pairs:
+        kind = first.kind or MAGNITUDE_UNITS.get(first.unit or "", (None, 1))[0]
+        station, channel = ("", first.stem) if one_station else _split(first.stem, owners)
+        kind = kind or kind_of_name(channel)
+        phasors.append(PhasorColumns(station or from_name, channel, kind, first, second))
+    stations = {folded(phasor.station) for phasor in phasors}
+    for role in per_frame:
+        if role.unit is not None and role.part != "stat" and role.unit not in ("hz", "hz/s", "hz/sec"):
+            continue
+        owner = {folded(role.stem), folded(_split(role.stem, owners)[0])}
+        for phasor in phasors:
+            if len(stations) == 1 or folded(phasor.station) in owner:
+                phasor.per_frame.setdefault(role.part, role.column)
+    return phasors
+
+
+def _pairs(path: Path, roles: list[Role]) -> list[tuple[Role, Role]]:
+    found: dict[tuple[str, Kind | None], dict[str, list[Role]]] = defaultdict(lambda: defaultdict(list))
+    for role in roles:
+        found[folded(role.stem), role.kind][role.part].append(role)
+    pairs = []
+    for parts in found.values():
+        both = next(((parts[a], parts[b]) for a, b in _PAIRS.items() if parts[a] and parts[b]), None)
+        for same in both or ():
+            if len(same) > 1:
+                one, other = same[0].column, same[1].column
+                raise InputError(
+                    f"{path}: columns {one.index + 1} ({one.heading!r}) and {other.index + 1} "
+                    f"({other.heading!r}) hold the same thing; put the station and channel in each heading"
+                )
+        if both:
+            pairs.append((both[0][0], both[1][0]))
+    if not pairs:
+        seen = ", ".join(quoted(role.column.heading) for role in roles[:4]) or "neither"
+        raise InputError(
+            f"{path}: a recording needs a magnitude and an angle column, such as magnitude and angle_deg, "
+            f"or VA_Magnitude and VA_Angle; found {seen}"
+        )
+    return pairs
+
+
+def _split(stem: str, owners: list[str]) -> tuple[str, str]:
+    """A station and a channel. `owners` have columns of their own, such as SUB_1 of SUB_1_Frequency."""
+    heading = Heading.parse(stem)
+    words = heading.words
+    for owner in reversed(owners):
+        count = len(Heading.parse(owner).words)
+        if words[:count] == Heading.parse(owner).words:
+            return owner, heading.without(0, count)
+    kinds = [index for index, word in enumerate(words) if kind_of_word(word)]
+    if not kinds:
+        is_phase = len(words) <= 2 and bool(words) and words[0] in ("a", "b", "c", "phase", "phasor")
+        return ("", stem) if is_phase else (stem, "")
+    first = kinds[-1]
+    while first > 0 and (words[first - 1] in _OF_A_CHANNEL or _is_spelt_out(words, first)):
+        first -= 1
+    return stem[: heading.spans[first][0]].rstrip(" _.:-/|!"), stem[heading.spans[first][0] :]
+
+
+_OF_A_CHANNEL = ("phase", "positive", "negative", "zero", "sequence", "pos", "seq")
+
+
+def _is_spelt_out(words: tuple[str, ...], index: int) -> bool:
+    """Whether the word before belongs to the channel too, as in `Voltage L1` and `Phase A Voltage`."""
+    before = words[index - 1]
+    return before in ("v", "u", "i", "voltage", "current") or (index > 1 and words[index - 2] == "phase")

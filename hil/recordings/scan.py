@@ -1,0 +1,132 @@
+"""The one pass over a table's text: every cell is checked, and its numbers go to the spool."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil.files.headings import folded
+from hil.files.table import Column, Rows, Table, quoted
+from hil.recordings.layout import Layout, PhasorColumns
+from hil.recordings.options import ReadOptions
+from hil.recordings.series import AngleUnits, SeriesIndex
+from hil.recordings.spool import ROW, Spool, SpooledRows
+
+_GOOD = ("", "nan", "n/a", "ok", "good", "valid", "normal")
+_BARE_HEX = re.compile(r"0[0-9a-f]{3}|(?=.*[a-f])[0-9a-f]{4}")
+
+LabelSets = tuple[NDArray[np.intp], list[tuple[int, int, dict[str, str]]]]
+
+
+class Scan:
+    def __init__(self, table: Table, layout: Layout, options: ReadOptions) -> None:
+        self._table, self._layout = table, layout
+        self.series = SeriesIndex(options, layout.is_ours)
+        self.angles = AngleUnits(table.path, options.angle_unit)
+        self._unstated = [self.angles.stated(phasor) is None for phasor in layout.phasors]
+        self._hexadecimal: set[Column] = set()
+        self._missing = 0
+
+    @property
+    def notes(self) -> list[str]:
+        notes = [*self._table.notes, *self.series.notes.values(), *self.angles.notes]
+        if self._missing and not self._layout.is_ours:
+            notes.append(f"phasors without a finite magnitude and angle, read as missing: {self._missing:,}")
+        if self._hexadecimal:
+            notes.append("the status words were read as hexadecimal")
+        if unused := [column.heading for column in self._layout.unused]:
+            more = f" and {len(unused) - 6} more" if len(unused) > 6 else ""
+            notes.append(f"columns not used: {', '.join(unused[:6])}{more}")
+        return notes
+
+    def into(self, spool: Spool) -> None:
+        for rows in self._table.blocks(self._layout.time[0], self._layout.numeric):
+            spool.add(np.stack(list(self._spooled(rows)), axis=1).ravel())
+
+    def _spooled(self, rows: Rows) -> Iterator[SpooledRows]:
+        shared = np.zeros(len(rows), ROW)
+        shared["time_ns"] = rows.times_ns(self._layout.time)
+        shared["frequency"] = shared["rocof"] = np.nan
+        if self._layout.time_quality is not None:
+            shared["time_quality"] = self._words(rows, self._layout.time_quality, 0xFF)
+        label_sets = self._label_sets(rows)
+        parsed: dict[Column, NDArray[np.float64] | NDArray[np.uint16]] = {}
+        for phasor, unstated in zip(self._layout.phasors, self._unstated, strict=True):
+            spooled = shared.copy()
+            spooled["series"], scale = self._series(rows, phasor, label_sets)
+            magnitude, spooled["angle"] = self._polar(rows, phasor)
+            spooled["magnitude"] = magnitude * scale
+            for part, column in phasor.per_frame.items():
+                if column not in parsed:
+                    parsed[column] = (
+                        self._words(rows, column, 0xFFFF) if part == "stat" else rows.numbers(column)
+                    )
+                spooled[part] = parsed[column]
+            if unstated:
+                self.angles.watch(spooled["series"], spooled["angle"])
+            yield spooled
+
+    def _label_sets(self, rows: Rows) -> LabelSets:
+        """Each row's index among the distinct sets of labels; and each set's first row, count and labels."""
+        columns = {name: rows.labels(column) for name, column in self._layout.labels.items()}
+        combined = np.zeros(len(rows), np.int64)
+        for codes, texts in columns.values():
+            if len(texts) > 1:
+                combined = np.unique(combined * len(texts) + codes, return_inverse=True)[1]
+        _, firsts, counts = np.unique(combined, return_index=True, return_counts=True)
+        sets = [
+            (first, count, {name: texts[codes[first]] for name, (codes, texts) in columns.items()})
+            for first, count in zip(firsts.tolist(), counts.tolist(), strict=True)
+        ]
+        return combined, sets
+
+    def _series(
+        self, rows: Rows, phasor: PhasorColumns, label_sets: LabelSets
+    ) -> tuple[NDArray[np.int32], NDArray[np.float64]]:
+        combined, sets = label_sets
+        indices, scales = np.zeros(len(sets), np.int32), np.ones(len(sets))
+        for code, (first, count, labels) in sorted(enumerate(sets), key=lambda item: item[1][0]):
+            try:
+                series, scales[code] = self.series.find(phasor, labels, count)
+            except ValueError as error:
+                raise rows.error(first, None if labels else phasor.first.column, str(error)) from None
+            indices[code] = series.index
+        return indices[combined], scales[combined]
+
+    def _polar(self, rows: Rows, phasor: PhasorColumns) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        magnitude, angle = rows.numbers(phasor.first.column), rows.numbers(phasor.second.column)
+        known = np.isfinite(magnitude) & np.isfinite(angle)
+        self._missing += int(np.count_nonzero(~known))
+        if phasor.first.part == "real":
+            magnitude, angle = np.hypot(magnitude, angle), np.arctan2(angle, magnitude)
+        if len(negative := np.flatnonzero(known & (magnitude < 0))):
+            cause = f"{magnitude[negative[0]]:g} is negative; empty the cell if it marks a missing value"
+            raise rows.error(int(negative[0]), phasor.first.column, cause)
+        return np.where(known, magnitude, np.nan), np.where(known, angle, np.nan)
+
+    def _words(self, rows: Rows, column: Column, most: int) -> NDArray[np.uint16]:
+        codes, cells = rows.labels(column)
+        texts = [folded(cell) for cell in cells]
+        if any(_BARE_HEX.fullmatch(text) for text in texts):
+            self._hexadecimal.add(column)
+        words = [_word(text, column in self._hexadecimal) for text in texts]
+        for code, word in enumerate(words):
+            if not 0 <= word <= most:
+                cause = (
+                    f"{quoted(cells[code])} is not a status word from 0 to {most}; mend or rename the column"
+                )
+                raise rows.error(int(np.argmax(codes == code)), column, cause)
+        return np.array(words, np.uint16)[codes]
+
+
+def _word(text: str, hexadecimal: bool) -> int:
+    if text in _GOOD:
+        return 0
+    try:
+        if hexadecimal or text.startswith("0x"):
+            return int(text, 16)
+        value = float(text.replace(",", "."))
+    except ValueError:
+        return -1
+    return int(value) if value.is_integer() else -1

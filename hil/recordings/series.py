@@ -1,0 +1,191 @@
+"""The phasors that a table's rows belong to, with their stations, kinds and units."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil.errors import InputError
+from hil.files.headings import folded, tidied, unit_of
+from hil.files.table import quoted
+from hil.recordings.format import FORMAT_VERSION, restore_text
+from hil.recordings.layout import PhasorColumns
+from hil.recordings.options import MAX_RATE, ReadOptions
+from hil.recordings.roles import ANGLE_UNITS, MAGNITUDE_UNITS, Kind, kind_of_name
+from hil.streams.channels import Phase
+
+MAX_SERIES = 100_000
+_PHASES: dict[str, Phase] = {"a": "A", "b": "B", "c": "C", "+": "+", "-": "-", "0": "0"}
+_PHASES |= {"positive": "+", "negative": "-", "zero": "0", "l1": "A", "l2": "B", "l3": "C"}
+_KINDS: dict[str, Kind] = {"voltage": "voltage", "current": "current", "v": "voltage", "i": "current"}
+_FULL_TURN_RAD = 2 * math.pi + 0.01
+
+
+@dataclass
+class Series:
+    """One channel of one station. The spellings are counted, so that a stray one does not name it."""
+
+    index: int
+    owner: tuple[str, str]  # the station, and which of its configurations
+    kind: Kind
+    phase: Phase | None
+    idcode: int | None
+    nominal_hz: float | None
+    rate: float | None
+    columns: PhasorColumns
+    station_spellings: Counter[str] = field(default_factory=Counter)
+    channel_spellings: Counter[str] = field(default_factory=Counter)
+
+
+class SeriesIndex:
+    def __init__(self, options: ReadOptions, is_ours: bool) -> None:
+        self._options, self._is_ours = options, is_ours
+        self._by_key: dict[tuple[str, ...], Series] = {}
+        self.notes: dict[str, str] = {}
+
+    @property
+    def all(self) -> list[Series]:
+        return list(self._by_key.values())
+
+    def find(self, columns: PhasorColumns, labels: dict[str, str], rows: int) -> tuple[Series, float]:
+        """The series of `rows` rows with these labels, and their volts or amperes a unit.
+
+        Raises ValueError with the cause.
+        """
+        _check_version(labels.get("format_version", ""))
+        station = self._text(labels.get("station", columns.station))
+        if not station:
+            raise ValueError("the station is empty")
+        label = self._text(labels.get("channel", ""))
+        unit = unit_of(labels.get("unit", "")) or columns.first.unit
+        if unit is not None and unit not in MAGNITUDE_UNITS:
+            raise ValueError(f"magnitudes in {quoted(unit)} cannot be used; give RMS V, kV, A or kA")
+        kind = self._kind(labels.get("kind", ""), unit, columns, label)
+        channel = self._channel(columns, label, kind, "channel" in labels)
+        owner = (folded(station), str(_number(labels, "configuration", 0, math.inf)))
+        key = (*owner, folded(channel), kind)
+        if key not in self._by_key:
+            self._by_key[key] = self._new(owner, kind, columns, labels)
+        series = self._by_key[key]
+        if series.columns is not columns:
+            raise ValueError(f"{series.columns.first.column.heading!r} is {channel} of {station} already")
+        series.station_spellings[station] += rows
+        series.channel_spellings[channel] += rows
+        return series, self._scale(kind, unit, by_design="channel" in labels)
+
+    def _text(self, cell: str) -> str:
+        return restore_text(cell.strip()) if self._is_ours else tidied(cell)
+
+    def _channel(self, columns: PhasorColumns, label: str, kind: Kind, is_labelled: bool) -> str:
+        if is_labelled and not label and not self._is_ours:
+            raise ValueError("the channel is empty")
+        letter = "V" if kind == "voltage" else "I"
+        stem = columns.channel or (letter if columns.first.kind or not is_labelled else "")
+        return "_".join(part for part in (stem, label) if part)
+
+    def _kind(self, stated: str, unit: str | None, columns: PhasorColumns, label: str) -> Kind:
+        kind = _KINDS.get(folded(stated)) or (MAGNITUDE_UNITS[unit][0] if unit and not label else None)
+        kind = (
+            kind or (columns.kind if columns.first.kind or columns.channel else None) or kind_of_name(label)
+        )
+        kind = kind or (MAGNITUDE_UNITS[unit][0] if unit else None)
+        if kind is None and (label or not self._is_ours):
+            name = quoted(label or columns.first.column.heading)
+            self.notes.setdefault("kind", f"{name} was read as a voltage; a current's name starts with I")
+        return kind or "voltage"
+
+    def _scale(self, kind: Kind, unit: str | None, by_design: bool) -> float:
+        stated = None if unit is None else MAGNITUDE_UNITS[unit][1]
+        if kind == "current":
+            if unit is not None and stated != 1 and MAGNITUDE_UNITS[unit][0] != kind:
+                raise ValueError(f"a current cannot be in {quoted(unit)}; add a column named unit")
+            return stated or 1.0
+        stated = 1.0 if self._is_ours else stated
+        given = {"V": 1.0, "kV": 1e3, None: None}[self._options.voltage_unit]
+        if stated is not None and given not in (None, stated):
+            raise ValueError(f"its voltages are not in {self._options.voltage_unit}, as --voltage-unit says")
+        if stated is None and given is None and not by_design:
+            self.notes["volts"] = "the voltages have no unit and were read as volts (see --voltage-unit)"
+        return (stated or given or 1.0) / (math.sqrt(3) if self._options.line_to_line else 1)
+
+    def _new(
+        self, owner: tuple[str, str], kind: Kind, columns: PhasorColumns, labels: dict[str, str]
+    ) -> Series:
+        if len(self._by_key) >= MAX_SERIES:
+            raise ValueError(f"more than {MAX_SERIES:,} channels; are the station and channel columns right?")
+        idcode = _number(labels, "idcode", 0, 65535)
+        return Series(
+            len(self._by_key),
+            owner,
+            kind,
+            _PHASES.get(folded(labels.get("phase", ""))),
+            None if idcode is None else int(idcode),
+            _number(labels, "nominal_hz", 1, 1000),
+            _number(labels, "rate", 1 / (MAX_RATE + 2), MAX_RATE),
+            columns,
+        )
+
+
+def _number(labels: dict[str, str], name: str, least: float, most: float) -> float | None:
+    text = labels.get(name, "").strip()
+    try:
+        value = float(text.replace(",", ".")) if text else None
+    except ValueError:
+        value = math.nan
+    if value is not None and not least <= value <= most:
+        raise ValueError(f"{quoted(text)} is no {name}")
+    return value
+
+
+def _check_version(text: str) -> None:
+    version = _number({"format_version": text}, "format_version", 1, math.inf)
+    if version is not None and version > FORMAT_VERSION:
+        raise ValueError(f"format_version {version:g} is newer than this pmu-hil reads; upgrade pmu-hil")
+
+
+class AngleUnits:
+    """Angles without a unit are degrees only if they could not be radians, wrapped or not."""
+
+    def __init__(self, path: Path, given: str | None) -> None:
+        self._path, self._given = path, given
+        self._previous: dict[int, float] = {}
+        self._leaps_like_degrees = self._beyond_degrees = False
+        self.notes: list[str] = []
+
+    def watch(self, series: NDArray[np.int32], angles: NDArray[np.float64]) -> None:
+        self._beyond_degrees |= bool((np.abs(angles) > 360.01).any())
+        if self._leaps_like_degrees:
+            return
+        known = ~np.isnan(angles)
+        for index in np.unique(series[known]).tolist():
+            own = angles[known & (series == index)]
+            steps = np.diff(own, prepend=self._previous.get(index, 0.0))
+            self._leaps_like_degrees |= bool((np.abs(steps) > _FULL_TURN_RAD).any())
+            self._previous[index] = float(own[-1])
+
+    def stated(self, columns: PhasorColumns) -> str | None:
+        role = columns.second
+        if role.part == "imaginary":
+            return "rad"
+        if role.unit is not None and role.unit not in ANGLE_UNITS:
+            raise InputError(f"{self._path}: column {role.column.heading!r} must be in degrees or radians")
+        unit = ANGLE_UNITS.get(role.unit or "")
+        if unit and self._given and unit != self._given:
+            raise InputError(f"{self._path}: {role.column.heading!r} is in {unit}, against --angle-unit")
+        return unit or self._given
+
+    def radians_a_unit(self, columns: PhasorColumns) -> float:
+        unit = self.stated(columns)
+        if unit is None:
+            if not self._leaps_like_degrees or self._beyond_degrees:
+                raise InputError(
+                    f"{self._path}: the angles of {columns.second.column.heading!r} could be degrees or "
+                    "radians; give --angle-unit deg or --angle-unit rad"
+                )
+            self.notes = [
+                "the angles have no unit and were read as degrees, being beyond 2π (see --angle-unit)"
+            ]
+        return 1.0 if unit == "rad" else math.pi / 180
