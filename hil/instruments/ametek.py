@@ -1,0 +1,49 @@
+"""Ametek (California Instruments) three-phase AC sources: steady sines at mains level, not tied to UTC."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+from hil.instruments.driver import PHASE_TOLERANCE_DEG, Driver
+from hil.instruments.program import Program, Sine
+from hil.instruments.readback import Readback, spelled
+
+VOLTS_STEP = 0.1
+HERTZ_STEP = 0.01
+_PHASES = (1, 2, 3)
+
+
+class Ametek(Driver):
+    def load(self, programs: Mapping[int, Program]) -> None:
+        sines = {phase: sine for phase, sine in programs.items() if isinstance(sine, Sine)}
+        first = sines[min(sines)]
+        # One relay serves all phases, so those that are not wired are held at zero.
+        silent = replace(first, volts_rms=0.0)
+        # Some models count phases 2 and 3 from phase 1 and some from a clock; with 1 at zero they agree.
+        super().load({phase: _turned(sines.get(phase, silent), -first.angle_deg) for phase in _PHASES})
+
+    def _set_up(self) -> None:
+        # No *RST: it would undo the range and the current limit that were chosen for the load.
+        self.scpi.send("ABOR")
+        self.scpi.set("INST:COUP", "NONE")
+        for phase in _PHASES:
+            self.scpi.set(f"INST:NSEL {phase};:FUNC", "SIN")
+
+    def _load(self, channel: int, program: Program) -> None:
+        assert isinstance(program, Sine)
+        if channel == 1:
+            self.scpi.set("FREQ", round(program.frequency_hz, 2))
+        self.scpi.set(f"INST:NSEL {channel};:VOLT:AC", round(program.volts_rms, 1))
+        self.scpi.set(f"INST:NSEL {channel};:PHAS", round(program.angle_deg, 1) % 360, PHASE_TOLERANCE_DEG)
+
+    def _align(self) -> None:
+        """The phases share one oscillator."""
+
+    def _output_commands(self, channels: Iterable[int], on: bool) -> list[str]:
+        return [f"OUTP {spelled(on)}"]
+
+    def _output_readback(self, channel: int, on: bool) -> Readback:
+        return Readback("OUTP?", on)
+
+
+def _turned(sine: Sine, by_deg: float) -> Sine:
+    return replace(sine, angle_deg=sine.angle_deg + by_deg)

@@ -1,0 +1,142 @@
+"""What every driver does, in the same safe order."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+
+from hil.errors import BenchError
+from hil.instruments.program import Arbitrary, Program, Sine
+from hil.instruments.readback import Readback, spelled
+from hil.instruments.scpi import Scpi
+
+DELAY_TOLERANCE_S = 0.6e-6  # five digits of a delay of up to a cycle
+PHASE_TOLERANCE_DEG = 0.051
+
+
+def amplitude_tolerance(volts: float) -> float:
+    """Generators keep four digits, or a millivolt."""
+    return max(5.1e-4 * volts, 5.1e-4)
+
+
+class Driver(ABC):
+    """`loads_ohms` holds the wired channels; None is a high impedance."""
+
+    def __init__(self, scpi: Scpi, loads_ohms: Mapping[int, float | None], on_pps: bool, models: str) -> None:
+        self.scpi = scpi
+        self.loads_ohms = loads_ohms
+        self.on_pps = on_pps
+        self._models = models
+        self._loaded: tuple[int, ...] = ()
+
+    def accept(self, identity: str) -> None:
+        """Refuse an instrument that speaks another dialect, before any command can do harm."""
+        if not re.search(self._models, identity, re.IGNORECASE):
+            raise BenchError(
+                f"{self.scpi.name} is {identity!r}, which its driver is not for: check address and driver"
+            )
+
+    def prepare(self) -> None:
+        self._send_off()
+        self.scpi.write("*CLS")
+        self._set_up()
+        for channel in self.loads_ohms:
+            self.scpi.expect(self._output_readback(channel, False))
+        self.scpi.confirm()
+        self.scpi.keep_expectations()
+
+    def follow_reference(self) -> None:
+        try:
+            self._use_external_clock()
+            self.scpi.confirm()
+        except BenchError as error:
+            raise BenchError(f"{error}; check the 10 MHz cable") from None
+        self.scpi.keep_expectations()
+
+    def load(self, programs: Mapping[int, Program]) -> None:
+        """Configure with the outputs off, and read it all back."""
+        self.scpi.reset_expectations()
+        self._send_off()
+        self.confirm_off()
+        self._loaded = tuple(programs)
+        for channel, program in programs.items():
+            self._load(channel, program)
+        self.scpi.confirm()
+
+    def start(self) -> None:
+        """Switch on: at once, or waiting for the next pulse."""
+        if self.on_pps:
+            for channel in self._loaded:
+                self._arm(channel)
+        else:
+            self._align()
+        for command in self._output_commands(self._loaded, True):
+            self.scpi.send(command)
+        self.scpi.wait()
+
+    def confirm_on(self) -> None:
+        for channel in self._loaded:
+            self.scpi.check(self._output_readback(channel, True))
+
+    def switch_off(self) -> None:
+        """Waits for no reply, so that a dead instrument delays no other."""
+        self.scpi.write_urgently(self._output_commands(self.loads_ohms, False))
+
+    def confirm_off(self) -> None:
+        for channel in self.loads_ohms:
+            self.scpi.check(self._output_readback(channel, False))
+
+    def _send_off(self) -> None:
+        for command in self._output_commands(self.loads_ohms, False):
+            self.scpi.write(command)
+
+    def _output_commands(self, channels: Iterable[int], on: bool) -> list[str]:
+        return [f"OUTP{channel} {spelled(on)}" for channel in channels]
+
+    def _output_readback(self, channel: int, on: bool) -> Readback:
+        return Readback(f"OUTP{channel}?", on)
+
+    @abstractmethod
+    def _set_up(self) -> None: ...
+
+    @abstractmethod
+    def _load(self, channel: int, program: Program) -> None: ...
+
+    @abstractmethod
+    def _align(self) -> None:
+        """Restart the channels together."""
+
+    def _use_external_clock(self) -> None:
+        raise BenchError(f"{self.scpi.name} has no input for 10 MHz")
+
+    def _arm(self, channel: int) -> None:
+        raise BenchError(f"{self.scpi.name} cannot start on a pulse")
+
+
+class Generator(Driver):
+    """A function generator. On 1PPS it plays an endless burst, which later pulses cannot restart."""
+
+    def _load(self, channel: int, program: Program) -> None:
+        self._end_burst(channel)
+        if isinstance(program, Arbitrary):
+            self._arbitrary(channel, program)
+        else:
+            self._sine(channel, program, 0.0 if self.on_pps else program.sine_phase_deg)
+        if self.on_pps:
+            self._hold_burst(channel, program.delay_s)
+
+    def _amplitude(self, header: str, program: Program) -> None:
+        span_volts = 2 * program.volts_peak
+        self.scpi.set(header, span_volts, amplitude_tolerance(span_volts))
+
+    @abstractmethod
+    def _end_burst(self, channel: int) -> None: ...
+
+    @abstractmethod
+    def _sine(self, channel: int, sine: Sine, phase_deg: float) -> None: ...
+
+    @abstractmethod
+    def _arbitrary(self, channel: int, waveform: Arbitrary) -> None: ...
+
+    @abstractmethod
+    def _hold_burst(self, channel: int, delay_s: float) -> None:
+        """Set the burst up, but leave it deaf to the pulse until `_arm`."""

@@ -1,0 +1,86 @@
+"""What one output is to play, in the volts of its own connector, and what an instrument can play."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+SHORTEST_DELAY_S = 1e-3  # well above every generator's own least trigger delay
+
+
+@dataclass(frozen=True)
+class Sine:
+    """`angle_deg` is that of the cosine at the start."""
+
+    frequency_hz: float
+    volts_rms: float
+    angle_deg: float
+
+    @property
+    def volts_peak(self) -> float:
+        return math.sqrt(2) * self.volts_rms
+
+    @property
+    def sine_phase_deg(self) -> float:
+        """Generators count phase from a sine's rising zero."""
+        return round(self.angle_deg + 90, 6) % 360
+
+    @property
+    def delay_s(self) -> float:
+        """From the start to a rising zero.
+
+        A burst that waits at any other phase holds a direct voltage, which saturates input transformers.
+        """
+        first_s = -self.sine_phase_deg % 360 / 360 / self.frequency_hz
+        cycles = math.ceil((SHORTEST_DELAY_S - first_s) * self.frequency_hz)
+        return round(first_s + cycles / self.frequency_hz, 9)
+
+
+@dataclass(frozen=True)
+class Arbitrary:
+    """Samples that begin `delay_s` after the trigger and repeat every `period_s`."""
+
+    volts: NDArray[np.float32]
+    period_s: Fraction
+    delay_s: float
+
+    @property
+    def volts_peak(self) -> float:
+        """Rounded up to the four digits to which generators set their amplitude, peak to peak."""
+        span = 2 * float(np.abs(self.volts).max())
+        step = 10.0 ** (math.floor(math.log10(span)) - 3)
+        return math.ceil(round(span / step, 6)) * step / 2
+
+    @property
+    def rate_hz(self) -> float:
+        return float(len(self.volts) / self.period_s)
+
+    @property
+    def repeat_hz(self) -> float:
+        return float(1 / self.period_s)
+
+    def codes(self, lowest: int, highest: int, dtype: str) -> bytes:
+        half = (highest - lowest) / 2
+        codes = np.rint(self.volts * (half / self.volts_peak) + (lowest + half))
+        return np.asarray(codes, dtype).tobytes()
+
+
+Program = Sine | Arbitrary
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    channels: int = 2
+    volts_peak: float = 10.0  # into an open circuit
+    source_ohms: float = 50.0
+    lowest_hz: float = 1.0
+    highest_hz: float = 1e6
+    volts_step: float = 0.0  # of a source that sets its RMS value or frequency coarsely
+    hertz_step: float = 0.0
+    starts_on_trigger: bool = True
+    reports_lock: bool = False  # it says whether it follows the 10 MHz, not only that it was told to
+    arbitrary_points: int = 0
+    fills_memory: bool = False  # a shorter waveform would be stretched
+    repeats_in_microhertz: bool = False  # it takes a waveform's repetition rate, and no sample rate

@@ -1,0 +1,56 @@
+"""Where a rig's instruments and PMUs are, and whose time they keep: a laboratory, or a simulation."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from hil.bench.interface import Listener, Mode
+from hil.bench.listening import listen_to_devices, listen_to_sources
+from hil.rig.lock import locked
+from hil.rig.model import RigFile
+from hil.rig.simulation import simulated
+from hil.rig.sources import Sources, guarded_sources
+from pmu_emulator.timing import NS_PER_S, Timeline, VirtualTime, WallTime
+
+USUAL_MODE = Mode("P", 60, 30)
+_VIRTUAL_START_NS = 1_767_225_600 * NS_PER_S  # 2026 begins
+
+
+@dataclass(frozen=True)
+class Site:
+    timeline: Timeline
+    sources: Sources
+    listen: Callable[[Sequence[str]], AbstractContextManager[Listener]]  # to these stations, in this order
+    antennas: Mapping[str, Callable[[bool, int], None]]
+
+
+@contextmanager
+def open_site(rig: RigFile, folder: Path, mode: Mode, wait_s: float = 0.0) -> Iterator[Site]:
+    """The sources are not yet connected. `mode` is that of a virtual rig's PMUs."""
+    timeline: Timeline
+    if rig.virtual is None:
+        timeline = WallTime()
+        addresses = {source.name: str(source.address) for source in rig.source}
+        with locked(rig.source, wait_s), guarded_sources(rig, addresses, timeline) as sources:
+            yield Site(
+                timeline,
+                sources,
+                lambda stations: listen_to_sources(
+                    [str(rig.pmu_named(name).address) for name in stations], timeline
+                ),
+                {},
+            )
+        return
+    # These instruments are this process's own, so they need no lock.
+    timeline = VirtualTime(_VIRTUAL_START_NS)
+    with (
+        simulated(rig, folder, mode, timeline) as world,
+        guarded_sources(rig, world.addresses, timeline) as sources,
+    ):
+        yield Site(
+            timeline,
+            sources,
+            lambda stations: listen_to_devices([world.pmus[name] for name in stations], timeline),
+            {name: pmu.set_antenna for name, pmu in world.pmus.items()},
+        )

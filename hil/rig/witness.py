@@ -1,0 +1,69 @@
+"""What a PMU's reports say about the bench: that the signal came, stayed, and began on the right second."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from hil.bench.reports import Reports
+from hil.bench.signal import Floats
+from hil.errors import BenchError
+from pmu_emulator.timing import NS_PER_S
+
+_PRESENT = 0.25  # of the wanted magnitude: far beyond any error that a test is meant to find
+# A PMU may tag its reports as late as the end of its window; a wrong pulse is a whole second away.
+_EARLIEST_S, _LATEST_S = -0.1, 0.75
+
+
+def witnessed(reports: Reports, wired: Collection[str]) -> list[str]:
+    """The PMU's channels that are wholly wired."""
+    return [
+        name
+        for name in reports.phasors
+        if name in wired or (name[1] == "1" and all(name[0] + phase in wired for phase in "ABC"))
+    ]
+
+
+def confirm_presence(reports: Reports, wanted: Mapping[str, float], origin_ns: int) -> None:
+    """`wanted` holds each wired input's magnitude, as the PMU should report it."""
+    arrival_s = (reports.arrival_ns - origin_ns) / NS_PER_S
+    at_end = arrival_s >= arrival_s.max() - 0.5
+    for name in witnessed(reports, wanted):
+        magnitudes = np.abs(reports.phasors[name][at_end])
+        magnitudes, expected = magnitudes[np.isfinite(magnitudes)], wanted.get(name) or wanted[name[0] + "A"]
+        # A swap of two phases leaves no positive sequence, and that is for the tests to report.
+        if name[1] == "1" and name[0] + "A" in reports.phasors:
+            continue
+        if len(magnitudes) and (level := float(np.median(magnitudes))) < _PRESENT * expected:
+            raise BenchError(
+                f"{reports.station.name} shows {level:.3g} on {name} where {expected:.4g} was played: "
+                "a signal or 1PPS cable may be off; run `pmu-hil rig check`"
+            )
+
+
+def confirm_second(reports: Reports, wired: Collection[str], origin_ns: int) -> None:
+    """The host's clock says which pulse should have fired; the rise of each channel says which did."""
+    time_s = (reports.time_ns - origin_ns) / NS_PER_S
+    for name in witnessed(reports, wired):
+        if name[1] == "1" and name[0] + "A" in reports.phasors:
+            continue
+        onset_s = _onset_s(time_s, np.nan_to_num(np.abs(reports.phasors[name]), posinf=0))
+        if onset_s is None or not _EARLIEST_S <= onset_s <= _LATEST_S:
+            seen = "is not seen to begin" if onset_s is None else f"begins {onset_s:+.2f} s from it"
+            raise BenchError(
+                f"the second that fired is not confirmed: {name} of {reports.station.name} {seen}; "
+                "check the 1PPS cables, and that this computer's clock and the PMU's both follow UTC"
+            )
+
+
+def _onset_s(time_s: Floats, magnitudes: Floats) -> float | None:
+    settled = magnitudes[(time_s > 1.6) & (magnitudes > 0)]
+    if not len(settled):
+        return None
+    low = magnitudes < np.median(settled) / 2
+    quiet_s = time_s[low & (time_s >= -0.7) & (time_s < 1.6)]
+    if not len(quiet_s):
+        return None
+    # The first rise after the last quiet report before the pulse, so that a later glitch is not taken for it.
+    before_s = quiet_s[quiet_s <= 0]
+    risen_s = time_s[~low & (time_s > (before_s.max() if len(before_s) else quiet_s.min()))]
+    return float(risen_s.min()) if len(risen_s) else None
