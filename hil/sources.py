@@ -1,6 +1,5 @@
 """One way in for every SOURCE: live PMUs, captures, raw frames, CSV and Parquet."""
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -96,8 +95,7 @@ def open_sources(
     urls = [name for name in names if is_url(name)]
     if not names or 0 < len(urls) < len(names):
         raise InputError("give live sources or files, not both" if names else "give at least one source")
-    if duration_s is not None and not (math.isfinite(duration_s) and 0 < duration_s < 2**32):
-        raise InputError(f"--duration is in seconds and above 0, not {duration_s:g}")
+    check_duration(duration_s)
     configurations = stored_configurations(options.configuration)
     if urls:
         from hil.recordings.live_source import LiveSource
@@ -113,6 +111,11 @@ def open_sources(
             opened.enter_context(closing(parts[-1]))
         opened.pop_all()
     return Sources(parts, live=False)
+
+
+def check_duration(duration_s: float | None) -> None:
+    if duration_s is not None and not 0 < duration_s < 1e9:
+        raise InputError(f"--duration is in seconds and above 0, not {duration_s:g}")
 
 
 def _existing(names: list[str]) -> list[Path]:
