@@ -27,6 +27,7 @@ _FLAGS = {
     SYNC_LOST: "sync lost",
     SORTED_BY_ARRIVAL: "sorted by arrival",
     CONFIG_CHANGE: "configuration change",
+    MODIFIED: "data modified",
 }
 _TIME_ERRORS = (
     "under 100 ns", "under 1 µs", "under 10 µs", "under 100 µs", "under 1 ms", "under 10 ms",
@@ -56,9 +57,8 @@ def describe(word: int, version: int = 2) -> list[str]:
     word = int(word)
     said = list[str]((_ERRORS_2005 if version == 1 else _ERRORS_2011)[word >> 14])
     said += [text for bit, text in _FLAGS.items() if word & bit]
-    if version != 1 and word & MODIFIED:
-        said.append("data modified")
-    if version != 1 and word & TIME_ERROR:
+    # The bits that 2005 left at 0 are read in any version: many 2011 devices still mark their frames 1.
+    if word & TIME_ERROR:
         said.append(f"time error {_TIME_ERRORS[((word & TIME_ERROR) >> 6) - 1]}")
     if word & UNLOCKED:
         said.append(f"unlocked for {_UNLOCKED[((word & UNLOCKED) >> 4) - 1]}")

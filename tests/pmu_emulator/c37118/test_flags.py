@@ -18,7 +18,7 @@ from pmu_emulator.c37118 import stat, time_quality
         (0x1000, 2, ["sorted by arrival"]),
         (0x0400, 2, ["configuration change"]),
         (0x0200, 2, ["data modified"]),
-        (0x03C0, 1, []),
+        (0x0080, 1, ["time error under 1 µs"]),
         (0x0040, 2, ["time error under 100 ns"]),
         (0x0180, 2, ["time error under 10 ms"]),
         (0x01C0, 2, ["time error over 10 ms or unknown"]),

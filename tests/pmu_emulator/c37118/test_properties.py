@@ -55,9 +55,17 @@ def pmus(level):
         details |= dict.fromkeys(["window_us", "group_delay_us"], st.integers(-(2**31), 2**31 - 1))
     digitals = st.builds(DigitalWord, st.tuples(names, names).map(lambda pair: pair * 8), words, words)
     return st.builds(
-        PmuConfig, names, words, tuples(phasors, 4), st.sampled_from([50, 60]), st.sampled_from(examples.FORMATS),
-        words, tuples(analogs, 2), tuples(digitals, 2), **details,
-    )  # fmt: skip
+        PmuConfig,
+        names,
+        words,
+        tuples(phasors, 4),
+        st.sampled_from([50, 60]),
+        st.sampled_from(examples.FORMATS),
+        words,
+        tuples(analogs, 2),
+        tuples(digitals, 2),
+        **details,
+    )
 
 
 configurations = st.one_of(
@@ -141,10 +149,14 @@ unsound = st.one_of(
     st.builds(examples.frame, second_bytes, st.binary(max_size=60)),
     # Damage under a good checksum is what reaches the parsers.
     st.builds(
-        lambda raw, at, mask: examples.frame(raw[1], examples.flipped(raw[14:-2], at % (len(raw) - 16), mask)),
-        st.sampled_from([encode(CFG2), encode(CFG3)]), words, octets,
+        lambda raw, at, mask: examples.frame(
+            raw[1], examples.flipped(raw[14:-2], at % (len(raw) - 16), mask)
+        ),
+        st.sampled_from([encode(CFG2), encode(CFG3)]),
+        words,
+        octets,
     ),
-)  # fmt: skip
+)
 streams = st.lists(sound | unsound, max_size=12).map(b"".join)
 
 

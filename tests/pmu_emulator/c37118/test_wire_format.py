@@ -44,7 +44,7 @@ def one_phasor(data_format, nominal_hz=60, **channel):
     return PmuConfig("SUB", 1, (PhasorChannel("V", **{"scale": 2.5} | channel),), nominal_hz, data_format)
 
 
-def cfg2_body(name=b"SUB".ljust(16), time_base=1_000_000, fnom=0, rate=30):
+def cfg2_body(name=b"SUB", time_base=1_000_000, fnom=0, rate=30):
     return struct.pack(
         ">IH16s5H16sIHHh", time_base, 1, name, 1, 15, 1, 0, 0, b"V".ljust(16), 1, fnom, 0, rate
     )

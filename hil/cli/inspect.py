@@ -1,0 +1,69 @@
+"""`pmu-hil inspect`."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from time import monotonic
+
+import typer
+
+from hil.cli.output import Json, Out, finish, say
+from hil.cli.source_options import Duration, ReadOptions, Source, reads_sources
+from hil.result import Result, Table
+
+app = typer.Typer(add_completion=False)
+
+_REFRESH_S = 0.5
+
+
+@app.command()
+@reads_sources
+def inspect(
+    source: Source, options: ReadOptions, duration: Duration = None, as_json: Json = False, out: Out = None
+) -> None:
+    """Show what a stream holds, and its health. A live source runs for --duration or until Ctrl-C."""
+    from hil import inspection
+    from hil.client.address import is_url
+
+    if is_url(source) and duration is None:
+        say("Reading until Ctrl-C.")
+    with _live_tables(is_url(source) and sys.stderr.isatty()) as watch:
+        result = inspection.inspect(source, duration_s=duration, options=options, watch=watch)
+    finish(result, as_json, out)
+
+
+@contextmanager
+def _live_tables(wanted: bool) -> Iterator[Callable[[Result], None] | None]:
+    if not wanted:
+        yield None
+        return
+    from rich.console import Console, Group
+    from rich.live import Live
+    from rich.padding import Padding
+    from rich.text import Text
+
+    from hil.report.console import rich_table
+    from hil.report.plain import printable
+
+    due_s = 0.0
+
+    def show(result: Result) -> None:
+        nonlocal due_s
+        if monotonic() < due_s:
+            return
+        # Phasors are the longest table, so they go last, where a short terminal cuts them off.
+        tables = sorted((each for each in result.sections if isinstance(each, Table)), key=_lists_channels)
+        notes = [Text(printable(note)) for note in result.notes]
+        live.update(
+            Group(*notes, *(Padding(rich_table(each), (0, 0, 1, 0)) for each in tables)), refresh=True
+        )
+        due_s = monotonic() + _REFRESH_S
+
+    with Live(
+        console=Console(stderr=True), auto_refresh=False, transient=True, redirect_stdout=False
+    ) as live:
+        yield show
+
+
+def _lists_channels(table: Table) -> bool:
+    return "Channel" in table.columns
