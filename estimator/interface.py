@@ -1,12 +1,15 @@
 """What every state estimator takes and gives."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from estimator.prior import GridPrior
 
 
@@ -18,6 +21,16 @@ class Window:
     time_s: NDArray[np.float64]  # (n,) since the whole second, rising; n may be 0
     voltage_pu: NDArray[np.complex128]  # (n, m); NaN where a frame is missing or marked invalid
     unlocked: NDArray[np.bool_]  # (n, m); the PMU says that it has lost its time source
+
+    @staticmethod
+    def of(time_s: ArrayLike, voltage_pu: ArrayLike, second: int = 0) -> "Window":
+        """From plain arrays or pandas objects, with every PMU locked."""
+        times, voltages = np.asarray(time_s, dtype=np.float64), np.asarray(voltage_pu, dtype=np.complex128)
+        if times.ndim != 1 or voltages.ndim != 2 or len(voltages) != len(times):
+            raise ValueError(f"give n times and (n, PMUs) voltages, not {times.shape} and {voltages.shape}")
+        if not (np.all((times >= 0) & (times <= 1)) and np.all(np.diff(times) > 0)):
+            raise ValueError("times count from the whole second: they must rise, from 0 to 1 at most")
+        return Window(second, times, voltages, np.zeros(voltages.shape, dtype=bool))
 
 
 @dataclass(frozen=True)
@@ -33,6 +46,27 @@ class Estimate:
     skew_sigma_ppm: NDArray[np.float64]
     offset_us: NDArray[np.float64]  # (m,) at the whole second; positive is a clock ahead of UTC
     offset_sigma_us: NDArray[np.float64]
+
+    def bus_table(self, labels: Sequence[int | str] | None = None) -> "pd.DataFrame":
+        """A row for each bus."""
+        import pandas as pd
+
+        columns = {
+            "magnitude_pu": np.abs(self.voltage_pu),
+            "magnitude_sigma_pu": self.magnitude_sigma_pu,
+            "angle_deg": np.degrees(np.angle(self.voltage_pu)),
+            "angle_sigma_deg": np.degrees(self.angle_sigma_rad),
+        }
+        return pd.DataFrame(columns, index=labels).rename_axis("bus")
+
+    def clock_table(self, stations: Sequence[int | str] | None = None) -> "pd.DataFrame":
+        """A row for each PMU."""
+        import pandas as pd
+
+        names = ("skew_ppm", "skew_sigma_ppm", "offset_us", "offset_sigma_us")
+        return pd.DataFrame({name: getattr(self, name) for name in names}, index=stations).rename_axis(
+            "station"
+        )
 
 
 class Estimator(Protocol):

@@ -26,7 +26,7 @@ class ReducedPrior:
 
 
 class GridPrior:
-    """Independent Gaussian loads around a forecast. The covariance may be singular; nothing inverts it."""
+    """Gaussian loads around a forecast. The covariance may be singular; nothing inverts it."""
 
     def __init__(
         self,
@@ -35,7 +35,9 @@ class GridPrior:
         p_sigma_mw: Reals,
         q_sigma_mvar: Reals,
         correlation: float | Reals = 1.0,
+        together_mva: Phasors | None = None,
     ) -> None:
+        """`together_mva` adds one sigma of a swing that all loads make together, as with the weather."""
         if not np.all(np.abs(correlation) <= 1):
             raise ValueError("the correlation of p and q must lie between -1 and 1")
         sigmas = np.r_[p_sigma_mw, q_sigma_mvar]
@@ -49,6 +51,9 @@ class GridPrior:
         factor = sparse.block_array(
             [[diagonal(p_sigma_mw), None], [diagonal(shared), diagonal(own)]], format="csc"
         )
+        if together_mva is not None:
+            swing = sparse.csc_array(np.r_[together_mva.real, together_mva.imag][:, None])
+            factor = sparse.hstack([factor, swing], format="csc")
         # [dp; dq] = load_factor @ (independent standard normals)
         self.load_factor = factor[:, np.flatnonzero(abs(factor).sum(axis=0))]
 
@@ -72,6 +77,17 @@ class GridPrior:
         """Their product with the stacked variances is the squared ARMSE of the complex voltage."""
         free = ~self.model.is_slack
         return np.asarray(np.r_[free, free * np.abs(self.voltage_pu) ** 2] / free.sum())
+
+    @property
+    def armse_pu(self) -> float:
+        """The voltage error of the forecast alone."""
+        return float(np.sqrt(self.variance @ self.armse_weights))
+
+    def moved_by(self, deviation: Reals) -> Phasors:
+        """The voltages at (..., 2 buses) stacked deviations from the operating point."""
+        u, buses = self.voltage_pu, len(self.voltage_pu)
+        angle = np.angle(u) + deviation[..., buses:]
+        return np.asarray((np.abs(u) + deviation[..., :buses]) * np.exp(1j * angle))
 
     def covariance_times(self, columns: Reals) -> Reals:
         """The product with the covariance of all voltages, which is never formed."""

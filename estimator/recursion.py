@@ -62,17 +62,25 @@ class Recursion:
         self._unseen_scale = 1.0
 
     def _enter(self, second: int) -> None:
-        if self._carry and self._second is not None:
-            # Section 6.2: beta takes up the angle that alpha has gathered.
-            elapsed_s, m = second - self._second, self._pmus
-            f = np.eye(len(self._x))
-            f[-m:, -2 * m : -m] = elapsed_s * np.eye(m)
-            self._x, self._sigma = f @ self._x, f @ self._sigma @ f.T
-            self._time_s -= elapsed_s
-        else:
+        if not self._carry or self._second is None:
             self._reset_loads(np.zeros(2 * self._pmus), self._clock_prior)
             self._time_s = -self._process_noise.frame_s  # Algorithm 1 adds W before the first frame too
+        elif second != self._second:
+            self._cross(second - self._second)
         self._second = second
+
+    def _cross(self, elapsed_s: int) -> None:
+        """The transition of section 6.2, once for each second: beta takes up what alpha has gathered."""
+        walk, m = self._process_noise, self._pmus
+        self._predict(max(1 - walk.frame_s, self._time_s))
+        f = np.eye(len(self._x))
+        f[-m:, -2 * m : -m] = elapsed_s * np.eye(m)
+        self._x, self._sigma = f @ self._x, f @ self._sigma @ f.T
+        # Alpha's walk in each skipped second reaches beta through every transition after it.
+        once = elapsed_s * (elapsed_s - 1) / 2
+        gathered = np.array([[0.0, once], [once, once * (2 * elapsed_s - 1) / 3]])
+        self._sigma[-2 * m :, -2 * m :] += np.kron(gathered, np.eye(m)) * walk.skew_rad_s**2 / walk.frame_s
+        self._time_s -= elapsed_s
 
     def _predict(self, t: float) -> None:
         frames = (t - self._time_s) / self._process_noise.frame_s

@@ -54,7 +54,8 @@ class Sase:
         self._reduced = prior.seen_from(self._buses)
         self._expected_pu = prior.voltage_pu[self._buses]
         self._magnitude_pu = np.abs(self._expected_pu)
-        self._polar = np.r_[np.abs(prior.voltage_pu), np.angle(prior.voltage_pu)]
+        k, no_clocks = self._reduced.basis.shape[1], np.zeros((2, len(self._buses)))
+        self._belief = Belief(np.zeros(k), np.eye(k), no_clocks, no_clocks)
         if self._recursion is not None:
             self._recursion.relinearise(self._reduced.at_pmus, self._magnitude_pu)
 
@@ -66,7 +67,17 @@ class Sase:
         else:
             self._recursion.run(window.second, window.time_s, magnitude, angle)
             belief = self._recursion.belief()
+        self._belief = belief
         return self._estimate(window, belief)
+
+    def loads(self) -> tuple[Phasors, Phasors]:
+        """Each bus's load in MVA as of the last `update`, and its sigma as sigma_p + j sigma_q."""
+        belief, seen = self._belief, self._reduced.loads_mva
+        stacked = np.concatenate([seen.real, seen.imag])
+        unseen = np.maximum(self._prior.load_factor.power(2).sum(axis=1) - np.square(stacked).sum(axis=1), 0)
+        variance = belief.unseen_scale * unseen + np.square(stacked @ belief.z_factor).sum(axis=1)
+        p_sigma, q_sigma = np.sqrt(variance).reshape(2, -1)
+        return self._prior.load_mva + seen @ belief.z, p_sigma + 1j * q_sigma
 
     def track(self, window: Window) -> Phasors:
         """In place of `update`: every bus's voltage after each frame, (n, buses)."""
@@ -93,8 +104,7 @@ class Sase:
         return Evidence(sums, self._magnitude_pu, self._noise)
 
     def _voltage(self, z: Reals) -> Phasors:
-        polar, buses = self._polar + z @ self._reduced.basis.T, len(self._prior.voltage_pu)
-        return np.asarray(polar[..., :buses] * np.exp(1j * polar[..., buses:]))
+        return self._prior.moved_by(z @ self._reduced.basis.T)
 
     def _estimate(self, window: Window, belief: Belief) -> Estimate:
         spread = self._reduced.basis @ belief.z_factor

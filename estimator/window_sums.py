@@ -5,9 +5,7 @@ weighted magnitude and one weighted angle a PMU, so missing frames are exact and
 Every array may have leading axes: the frames of a window, or the runs of a study.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -34,8 +32,7 @@ class Sums:
         t = present * time_s[:, None]
         angle = np.where(present, angle, 0.0)
         terms = (present * 1.0, t, t * t, np.where(present, magnitude, 0.0), angle, t * angle)
-        add: Callable[[Reals], Reals] = partial(np.cumsum if running else np.sum, axis=-2)
-        return Sums(*map(add, terms))
+        return Sums(*(term.cumsum(axis=-2) if running else term.sum(axis=-2) for term in terms))
 
     @staticmethod
     def at_times(time_s: Reals, pmus: int) -> "Sums":

@@ -96,7 +96,7 @@ def _pandapower_networks() -> dict[str, Callable[[], Any]]:
     """Each under its function's name, and without "create" and "network": cigre_mv."""
     import pandapower.networks
 
-    makers = {}
+    makers: dict[str, Callable[[], Any]] = {}
     for name, maker in inspect.getmembers(pandapower.networks, inspect.isfunction):
         if maker.__module__.startswith("pandapower.networks") and _needs_no_argument(maker):
             makers[name.lower()] = makers[name.lower().removeprefix("create_").replace("_network", "")] = (

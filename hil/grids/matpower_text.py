@@ -23,8 +23,11 @@ _TEXT_OR_COMMENT = re.compile(
 )
 _STATEMENT = re.compile(r"(?:\[[^\]]*\]|\{[^}]*\}|\.\.\.[^\n]*\n|[^;\n])+")
 _CONTINUATION = re.compile(r"\.\.\.[^\n]*\n")
-_ASSIGNMENT = re.compile(r"(?:\w+\.)?(\w+)[\w.]*\s*=\s*(.*)", re.S)
-_HARMLESS = re.compile(r"function\b.*|end|endfunction|return|define_constants|\[.*\]\s*=\s*idx_\w+", re.S)
+_ASSIGNMENT = re.compile(r"(?:\w+\.)?(\w+)\s*=\s*(.*)", re.S)
+_OTHER_FIELD = r"\w+\.[\w.]+\s*=[^=]*"  # such as gencost, which no power flow reads
+_HARMLESS = re.compile(
+    rf"function\b.*|end|endfunction|return|define_constants|\[[^=]*\]\s*=\s*idx_\w+|{_OTHER_FIELD}", re.S
+)
 # Compared with spaces and commas taken out.
 _BASES = {"Vbase=mpc.bus(1BASE_KV)*1e3", "Sbase=mpc.baseMVA*1e6"}
 _OHMS_TO_PU = "mpc.branch(:[BR_RBR_X])=mpc.branch(:[BR_RBR_X])/(Vbase^2/Sbase)"
@@ -46,7 +49,7 @@ def read_m_file(path: Path) -> dict[str, Any]:
             case["bus"][:, 2:4] /= 1e3
         elif assignment and assignment[1] in _TABLES:
             case[assignment[1]] = _table(assignment[2], path, line)
-        elif not (_HARMLESS.fullmatch(statement) or (assignment and "." in statement.partition("=")[0])):
+        elif not _HARMLESS.fullmatch(statement):
             raise InputError(
                 f"{path}, line {line}: only MATLAB can run {' '.join(statement.split())[:50]!r}; "
                 "write the case out with MATPOWER's savecase"
