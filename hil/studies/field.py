@@ -119,7 +119,10 @@ def _table(rows: Sequence[dict[str, Any]]) -> Table:
 
 def _plots(data: FeederData, traces: Mapping[str, Trace], settled: Any, base_kw: float) -> list[Plot]:
     shown = np.flatnonzero(settled)[:: 1 + settled.sum() // _MOST_POINTS]
-    caption = "Bands are 95 % intervals. For the voltage they include the sigma of the node's own sensor."
+    caption = (
+        "Bands are 95 % intervals; the voltage's includes the sigma of the node's own sensor. It does not "
+        "allow for a sensor outside its class, nor SASE's for a supply whose magnitude moves."
+    )
     views = [
         ("Node 3, which is measured", 2, traces, caption),
         (

@@ -29,6 +29,7 @@ _CURRENT_LIMIT_MRAD = [300, 100, 28, 15, 9]
 
 _INTO_FEEDER = np.array([1, -1, -1, -1, -1])  # node 1 measures the supply, the others their loads
 _EMULATED_RATE = 50
+_IMBALANCE = 0.1  # of the power that passes; losses and sensors explain a tenth of that
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,9 @@ def recorded(
     _check_levels(np.abs(voltage), names, origin)
     notes.insert(0, f"Nodes 1 to {NODES} are {', '.join(names)}.")
     time_s = (time_ms - time_ms[0] // 1000 * 1000) / 1e3
-    return FeederData(time_s, voltage, current * _INTO_FEEDER / _base_a(grid), frequency_hz, origin, notes)
+    data = FeederData(time_s, voltage, current * _INTO_FEEDER / _base_a(grid), frequency_hz, origin, notes)
+    _check_balance(data, names)
+    return data
 
 
 def _base_a(grid: Grid) -> Reals:
@@ -148,3 +151,13 @@ def _check_levels(magnitude_pu: Reals, names: Sequence[str], origin: str) -> Non
                 f"{origin}: {name} is at {level:.3g} pu of the feeder's 20 kV; "
                 "if it is this feeder, see --line-to-line and --voltage-unit"
             )
+
+
+def _check_balance(data: FeederData, names: Sequence[str]) -> None:
+    """Catches a wrong node 1 or a reversed current, which would otherwise pass for estimation error."""
+    active = np.ma.masked_invalid(data.power_pu.real).mean(axis=0).filled(np.nan)
+    if abs(active.sum()) > _IMBALANCE * np.abs(active).sum():
+        raise InputError(
+            f"{data.origin}: the powers do not add up; the current of node 1 ({names[0]}) must flow into "
+            "the feeder and the others into their loads. Name the nodes in order with --stations"
+        )
