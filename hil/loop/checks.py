@@ -22,7 +22,7 @@ class PmuOutcome:
 
     station: str
     bus: int
-    real: bool
+    on_rig: bool
     skew_ppm: float
     skew_sigma_ppm: float
     offset_us: float
@@ -35,6 +35,7 @@ class PmuOutcome:
     converged_s: float
     raw_tve_percent: float
     tve_percent: float
+    status: str | None
     diagnosis: str | None
 
     @property
@@ -51,7 +52,7 @@ def all_checks(
     sigmas = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * len(pmus)))
     for column, pmu in enumerate(pmus):
         checks.append(_frames_check(pmu, limits))
-        if pmu.real:
+        if pmu.on_rig:
             checks.append(_raw_check(pmu, limits, bench_tve_percent[pmu.station]))
         if column == world.reference or world.scenario.estimator.kind == "gt":
             continue
@@ -117,7 +118,7 @@ def _ignored_skew_check(pmu: PmuOutcome, limits: Limits) -> Check:
 
 def _skew_checks(pmu: PmuOutcome, limits: Limits, truth_sigma_ppm: float, sigmas: float) -> Iterator[Check]:
     error_ppm, limit_ppm = abs(pmu.skew_error_ppm), limits.skew_error_ppm
-    truth = "fitted to its raw angle" if pmu.real else "true"
+    truth = "fitted to its raw angle" if pmu.on_rig else "true"
     detail = f"estimated {pmu.skew_ppm:.3f} ± {pmu.skew_sigma_ppm:.3f} ppm, {truth} {pmu.true_skew_ppm:.3f}"
     if math.isnan(error_ppm):
         detail = "too few of its frames reached the estimator by the end of the run to give a skew"

@@ -48,11 +48,13 @@ def _rad_per_us(world: Emulation) -> float:
 
 def _field_settings(world: Emulation) -> FieldSettings:
     options, frequency = world.scenario.estimator, world.scenario.frequency
-    known = not frequency.wander_hz if options.known_frequency is None else options.known_frequency
+    known = options.known_source
+    if known is None:
+        known = not frequency.wander_hz and options.reference is None
     sensor_sigma = _scaled(options.sensor_sigma_percent, 0.01)
     return FieldSettings(
-        # A reference was named to be used.
-        frequency_hz=world.grid.nominal_hz + frequency.offset_hz if known and not options.reference else None,
+        frequency_hz=world.grid.nominal_hz + frequency.offset_hz if known else None,
+        slack_known=known and not frequency.offset_hz,  # off nominal, the slack's angle turns
         reference=world.reference,
         **_stated(
             ratio_sigma=sensor_sigma,

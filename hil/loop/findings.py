@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from datetime import UTC, datetime
 
-from hil.diagnosis.findings import basis_sentence, diagnose
+from hil.diagnosis.findings import FAULTS, Diagnosis, basis_sentence, diagnose
 from hil.diagnosis.history import History
 from hil.diagnosis.plots import clock_plots
+from hil.grids.grid import listed
 from hil.loop.checks import PmuOutcome, all_checks
 from hil.loop.plots import run_plots
 from hil.loop.real import RealPmus
@@ -24,7 +25,7 @@ def result_of(
     world: Emulation, score: Score, history: History | None, received: Mapping[str, int], real: RealPmus
 ) -> Result:
     scenario = world.scenario
-    diagnoses = {each.station: each.text for each in diagnose(history)} if history else {}
+    diagnoses = {each.station: each for each in diagnose(history)} if history else {}
     pmus = [
         _outcome(world, score, column, real, received[station], diagnoses.get(station))
         for column, station in enumerate(world.stations)
@@ -32,7 +33,8 @@ def result_of(
     buses = bus_outcomes(world, score)
     sections: list[Section] = [*pmu_tables(pmus)]
     if diagnoses:
-        sections.append(Table("Diagnosis", ["Station", "From its frames alone"], list(diagnoses.items())))
+        rows = [(each.station, each.text) for each in diagnoses.values()]
+        sections.append(Table("Diagnosis", ["Station", "From the frames alone"], rows))
     sections += [*run_plots(scenario, score.series, pmus), *(clock_plots(history) if history else ())]
     sections += [bus_table(buses), scenario_listing(scenario, world.seed), *real.sections]
     start = datetime.fromtimestamp(world.start_ns // NS_PER_S, UTC)
@@ -45,7 +47,7 @@ def result_of(
             "pmus": [asdict(pmu) for pmu in pmus],
             "buses": buses,
         },
-        [*_notes(world, history), *real.notes],
+        [*_fault_notes(pmus), *_notes(world, history), *real.notes],
         sections,
         {
             "Scenario": scenario.origin,
@@ -66,7 +68,7 @@ def scenario_listing(scenario: Scenario, seed: int) -> Listing:
 
 
 def _outcome(
-    world: Emulation, score: Score, column: int, real: RealPmus, received: int, diagnosis: str | None
+    world: Emulation, score: Score, column: int, real: RealPmus, received: int, diagnosis: Diagnosis | None
 ) -> PmuOutcome:
     pmu, bus, last, used = (
         world.pmus[column],
@@ -82,7 +84,7 @@ def _outcome(
     return PmuOutcome(
         station=pmu.station,
         bus=world.grid.labels[bus],
-        real=pmu.station in real.rates,
+        on_rig=pmu.station in real.rates,
         **clock,
         frames_received=received,
         frames_lost=max(expected - received, 0),
@@ -92,8 +94,16 @@ def _outcome(
         converged_s=math.nan if math.isnan(error_ppm) else float(score.converged_s[column]),
         raw_tve_percent=float(score.raw_tve_percent[column]),
         tve_percent=float(score.bus_tve_percent[bus]),
-        diagnosis=diagnosis,
+        status=diagnosis.status if diagnosis else None,
+        diagnosis=diagnosis.text if diagnosis else None,
     )
+
+
+def _fault_notes(pmus: list[PmuOutcome]) -> Iterator[str]:
+    if faulty := [
+        f"{pmu.station} ({str(pmu.status).replace('_', ' ')})" for pmu in pmus if pmu.status in FAULTS
+    ]:
+        yield f"Faults found: {listed(faulty)}. The checks ask whether the estimates held in spite of them."
 
 
 def _notes(world: Emulation, history: History | None) -> Iterator[str]:

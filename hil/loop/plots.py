@@ -33,7 +33,7 @@ def run_plots(scenario: Scenario, series: Series, outcomes: list[PmuOutcome]) ->
     """The plots hold nothing of the emulation, so that a result can be pickled."""
     # A scenario's dropouts do not happen to a real PMU.
     pmus = [
-        pmu.model_copy(update={"dropouts": ()}) if outcome.real else pmu
+        pmu.model_copy(update={"dropouts": ()}) if outcome.on_rig else pmu
         for pmu, outcome in zip(scenario.pmus(), outcomes, strict=True)
     ]
     each = f" Each point is the worst of {series.step_s} windows." if series.step_s > 1 else ""

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from hil.errors import InputError
 from hil.result import Listing
 from hil.scenario.emulation import Emulation
+from hil.scenario.files import DEFAULT
+from hil.scenario.model import Scenario
 from hil.scenario.truth import Truth
 from hil.streams.samples import Samples
 from pmu_emulator.phasor.chance import Floats
@@ -32,13 +33,33 @@ class RealPmus:
     facts: Mapping[str, str] = field(default_factory=dict)
 
 
+def fitted_to_rig(scenario: Scenario, rig: str | Path) -> Scenario:
+    """The default scenario lends its first buses to any rig's PMUs. Others must name them."""
+    from hil.rig import load_rig
+
+    on_rig = load_rig(rig).stations
+    if scenario.origin == DEFAULT:
+        named = [
+            pmu.model_copy(update={"station": name}) for pmu, name in zip(scenario.pmu, on_rig, strict=False)
+        ]
+        scenario = scenario.model_copy(update={"pmu": (*named, *scenario.pmu[len(named) :])})
+    if not set(on_rig) & {pmu.station for pmu in scenario.pmus()}:
+        cause = f"none is on the rig {rig}; give one the station {' or '.join(map(repr, on_rig))}"
+        raise scenario.error_at(("pmu",), cause)
+    if scenario.estimator.kind == "gt":
+        raise scenario.error_at(
+            ("estimator", "kind"), "gt needs the true clock errors, which no rig can give"
+        )
+    if scenario.duration_s > LONGEST_RIG_RUN_S:
+        raise scenario.error_at(("duration_s",), f"a rig plays at most {LONGEST_RIG_RUN_S} s")
+    return scenario
+
+
 def play_on_rig(world: Emulation, rig: str | Path) -> RealPmus:
     """Plays the whole run, and moves the emulation's start to the second at which the rig began."""
-    from hil.rig import load_rig
     from hil.rig.playback import open_playback
 
     scenario = world.scenario
-    _check_playable(world, rig, load_rig(rig).stations)
     with open_playback(rig, round(world.grid.nominal_hz), scenario.rate) as playback:
         columns = {name: column for column, name in enumerate(world.stations) if name in playback.stations}
         voltages = {
@@ -50,6 +71,7 @@ def play_on_rig(world: Emulation, rig: str | Path) -> RealPmus:
     blocks = [block for block in blocks if len(block) and block.station.name in columns]
     rates = {name: float(world.pmus[column].rate) for name, column in columns.items()}
     rates |= {block.station.name: block.station.rate for block in blocks if block.station.rate}
+    unused = [name for name in playback.stations if name not in columns]
     note = (
         f"On the rig: {', '.join(columns)}. The scenario's clock, sensor and link keys do not apply there. "
         "Nobody knows such a PMU's true skew, so it is fitted to its raw angle against the played voltage."
@@ -59,23 +81,10 @@ def play_on_rig(world: Emulation, rig: str | Path) -> RealPmus:
         {name: _distinct_frames(blocks, name) for name in columns},
         blocks,
         playback.uncertainty.tve_percent,
-        [note],
+        [note, *(f"{name} is on the rig but not in the scenario, and was not tested." for name in unused)],
         [Listing("Exchanges with the instruments", playback.exchanges())],
         playback.facts,
     )
-
-
-def _check_playable(world: Emulation, rig: str | Path, on_rig: Sequence[str]) -> None:
-    scenario = world.scenario
-    if not set(on_rig) & set(world.stations):
-        names = ", ".join(repr(name) for name in on_rig)
-        raise InputError(f"{scenario.origin}: no [[pmu]] is on the rig {rig}; give one the station {names}")
-    if scenario.estimator.kind == "gt":
-        raise scenario.error_at(
-            ("estimator", "kind"), "gt needs the true clock errors, which a rig cannot give"
-        )
-    if scenario.duration_s > LONGEST_RIG_RUN_S:
-        raise scenario.error_at(("duration_s",), f"a rig plays at most {LONGEST_RIG_RUN_S} s")
 
 
 def _voltage_pu(truth: Truth, bus: int, time_s: Floats) -> Complexes:

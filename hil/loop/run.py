@@ -12,7 +12,7 @@ from hil.diagnosis.history import History
 from hil.loop.estimators import make_estimator
 from hil.loop.feed import Feed
 from hil.loop.findings import result_of
-from hil.loop.real import RealPmus, play_on_rig
+from hil.loop.real import RealPmus, fitted_to_rig, play_on_rig
 from hil.loop.score import Score
 from hil.result import Result
 from hil.scenario.emulation import Emulation
@@ -35,7 +35,7 @@ def run(
     `scenario` is a file, a built-in name or a mapping of a file's keys. The PMUs that `rig` has are real.
     `progress` is told of each further second that is done.
     """
-    loaded = load_scenario(scenario)
+    loaded = load_scenario(scenario) if rig is None else fitted_to_rig(load_scenario(scenario), rig)
     if len(loaded.pmu) > MOST_PMUS_IN_A_RUN:
         raise loaded.error_at(
             ("pmu",), f"a run takes at most {MOST_PMUS_IN_A_RUN:,} PMUs; `serve` takes more"

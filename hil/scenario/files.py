@@ -16,7 +16,7 @@ DEFAULT = "default"
 ScenarioLike = Scenario | Mapping[str, Any] | str | Path | None
 
 _OPTIONS_OF = {
-    "field": {"reference", "known_frequency", "sensor_sigma_percent"},
+    "field": {"reference", "known_source", "sensor_sigma_percent"},
     "sase": {"process_noise", "carry"},
 }
 
@@ -94,7 +94,9 @@ def _check_estimator(scenario: Scenario) -> None:
         known = ", ".join(stations[:8]) + (", ..." if len(stations) > 8 else "")
         cause = f"no PMU has the station {estimator.reference!r}; there are {known}"
         raise scenario.error_at(("estimator", "reference"), cause)
-    if estimator.known_frequency and scenario.frequency.wander_hz:
+    if estimator.known_source and estimator.reference:
         raise scenario.error_at(
-            ("estimator", "known_frequency"), "cannot be true of a frequency that wanders"
+            ("estimator", "known_source"), "clocks are judged by it or by a reference, not both"
         )
+    if estimator.known_source and scenario.frequency.wander_hz:
+        raise scenario.error_at(("estimator", "known_source"), "cannot be true of a frequency that wanders")

@@ -86,7 +86,7 @@ class ProcessNoise(Strict):
 class Estimator(Strict):
     kind: Literal["field", "sase", "blse", "gt"] = "field"
     reference: str | None = None
-    known_frequency: bool | None = None  # None: known unless the frequency wanders
+    known_source: bool | None = None  # None: unless the frequency wanders, or there is a reference
     sensor_sigma_percent: Annotated[float, Field(ge=0, le=100)] | None = None
     skew_sigma_ppm: Annotated[float, Field(ge=1e-3, le=1e4)] | None = None
     offset_sigma_us: Annotated[float, Field(ge=1e-3, le=1e4)] | None = None
