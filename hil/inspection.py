@@ -172,7 +172,8 @@ def _station_entry(
 
 
 def _format(pmu: PmuConfig) -> str:
-    return f"{'float' if pmu.format.float_phasors else 'integer'} {'polar' if pmu.format.polar else 'rectangular'}"
+    numbers = "float" if pmu.format.float_phasors else "integer"
+    return f"{numbers} {'polar' if pmu.format.polar else 'rectangular'}"
 
 
 def _table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Cell]], caption: str = "") -> Table:
