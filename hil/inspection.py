@@ -17,6 +17,7 @@ from hil.streams.samples import Samples, Station
 from pmu_emulator.c37118 import PmuConfig, stat, time_quality
 
 _MOST_ROWS = 200
+_MOST_HEADER_CHARACTERS = 300
 _RARE_COUNTS = {
     "uneven_frames": "frames stamped off the reporting grid",
     "paused_frames": "frames not sent while the data was turned off",
@@ -97,7 +98,7 @@ def _result(source: str, sources: Sources, summaries: dict[str, _Summary]) -> Re
     streams = [_stream_entry(entry) for entry in health]
     stations = list(_station_entries(health, summaries))
     notes = [*sources.notes, *(note for entry in health for note in entry.notes)]
-    notes += [f"Header of IDCODE {entry.idcode}: {entry.header}" for entry in health if entry.header]
+    notes += [f"Header of IDCODE {each.idcode}: {_abridged(each.header)}" for each in health if each.header]
     tables = [
         _streams_table(health),
         _frames_table(health),
@@ -112,6 +113,11 @@ def _result(source: str, sources: Sources, summaries: dict[str, _Summary]) -> Re
         sections=[table for table in tables if table.rows],
         facts={"Source": source},
     )
+
+
+def _abridged(text: str) -> str:
+    line = " ".join(text.replace("\0", " ").split())
+    return line if len(line) <= _MOST_HEADER_CHARACTERS else f"{line[:_MOST_HEADER_CHARACTERS]}…"
 
 
 def _stream_entry(health: StreamHealth) -> dict[str, Any]:

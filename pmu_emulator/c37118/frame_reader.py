@@ -27,7 +27,7 @@ from pmu_emulator.c37118.layout import (
 _ABSENT = complex(nan, nan)
 _INT64, _UINT8, _UINT16, _FLOAT, _COMPLEX = map(np.dtype, ("i8", "u1", "u2", "f8", "c16"))
 _unpack_time = struct.Struct(">6xII").unpack_from
-_new, _empty, _array = object.__new__, np.empty, np.array
+_new, _empty, _from_iterator = object.__new__, np.empty, np.fromiter
 
 
 class FrameReader:
@@ -80,7 +80,7 @@ class _PmuReader:
         self._seconds = struct.Struct(f">{start + 2}x" + f"{size}x{second}" * count).unpack_from
         self._scalars = struct.Struct(f">{start}xH{2 * size * count}x{frequency}")
         self._extras = struct.Struct(f">{self._scalars.size}x{extras}")
-        self._pmu = pmu
+        self._pmu, self._count = pmu, count
         self._join: Callable[[float, float], complex] | None = None
         if form.float_phasors:
             self._join = rect if form.polar else complex
@@ -94,9 +94,11 @@ class _PmuReader:
     def read(self, raw: bytes) -> PmuData:
         pmu = self._pmu
         if self._join:
-            phasors = [*map(self._join, self._firsts(raw), self._seconds(raw))]
+            phasors = _from_iterator(
+                map(self._join, self._firsts(raw), self._seconds(raw)), _COMPLEX, self._count
+            )
         else:
-            phasors = self._integer_phasors(self._firsts(raw), self._seconds(raw))
+            phasors = np.array(self._integer_phasors(self._firsts(raw), self._seconds(raw)), _COMPLEX)
         stat, frequency, rocof = self._scalars.unpack_from(raw)
         if not pmu.format.float_frequency:
             frequency = nan if frequency == MISSING else pmu.nominal_hz + frequency / COUNTS_PER_HZ
@@ -105,15 +107,15 @@ class _PmuReader:
         fields = data.__dict__
         fields["stat"] = array = _empty(1, _UINT16)
         array[0] = stat
-        fields["phasors"] = _array(phasors, _COMPLEX)[None]
+        fields["phasors"] = phasors[None]
         fields["frequency_hz"] = array = _empty(1)
         array[0] = frequency
         fields["rocof_hz_s"] = array = _empty(1)
         array[0] = rocof
         if pmu.analogs:
-            fields["analogs"] = _array([self._analogs(self._extras.unpack_from(raw))], _FLOAT)
+            fields["analogs"] = np.array([self._analogs(self._extras.unpack_from(raw))], _FLOAT)
         if pmu.digitals:
-            fields["digitals"] = _array([self._extras.unpack_from(raw)[len(pmu.analogs) :]], _UINT16)
+            fields["digitals"] = np.array([self._extras.unpack_from(raw)[len(pmu.analogs) :]], _UINT16)
         return data
 
     def _integer_phasors(self, firsts: tuple[int, ...], seconds: tuple[int, ...]) -> list[complex]:

@@ -174,7 +174,7 @@ def test_any_damage_raises_only_an_input_error(tmp_path, container):
 def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):
     monkeypatch.setattr("hil.captures.reader.SLAB_BYTES", 1 << 16)
     with (tmp_path / "long.pcap").open("wb") as file:
-        PcapWriter(file).write_frames(Flow.synthetic(), [STREAM] * 10_000, range(10_000))
+        PcapWriter(file).write_frames(Flow.synthetic(), [STREAM * 10] * 1000, range(1000))
     next(read_capture(tmp_path / "long.pcap"))  # imports are not what is measured
     tracemalloc.start()
     size = sum(len(chunk.data) for chunk in read_capture(tmp_path / "long.pcap"))

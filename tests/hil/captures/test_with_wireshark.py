@@ -77,11 +77,15 @@ def test_tshark_reads_cfg3_and_applies_its_scales_as_we_do(tmp_path):
     details = {"latitude_deg": 46.5, "longitude_deg": 6.5, "elevation_m": 400, "window_us": 40_000}
     pmus = [
         replace(
-            pmu("Zurich", 1, data_format), phasors=(channel,), analogs=(AnalogChannel("T", scale=0.5, offset=8),),
-            nominal_hz=50, service_class="P", **details,
+            pmu("Zurich", 1, data_format),
+            phasors=(channel,),
+            analogs=(AnalogChannel("T", scale=0.5, offset=8),),
+            nominal_hz=50,
+            service_class="P",
+            **details,
         )
         for data_format in FORMATS[::4]
-    ]  # fmt: skip
+    ]
     described = configuration(*pmus, rate=50, level=3)
     path = written(tmp_path / "cfg3.pcap", [[encode(described), *encode_frames(block(described, 2))]])
     frames = dissected(path)

@@ -68,7 +68,7 @@ def dissected(path):
 
 
 def assert_same_data(frames, events):
-    """All of tshark's `frames` have good checksums, and its data frames hold what the blocks in `events` do."""
+    """tshark's `frames` have good checksums, and its data frames hold what the blocks in `events` do."""
     assert {frame.lines["checksum.status"][0] for frame in frames} == {"Checksum Status: Good"}
     theirs = [frame for frame in frames if frame.integers("frtype") == [0]]
     ours = [(block, row) for block in events if isinstance(block, DataBlock) for row in range(len(block))]
