@@ -1,10 +1,9 @@
 """Ametek (California Instruments) three-phase AC sources: steady sines at mains level, not tied to UTC."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 
 from hil.instruments.driver import PHASE_TOLERANCE_DEG, Driver
-from hil.instruments.program import Program, Sine
+from hil.instruments.program import Program, Sine, with_first_at, with_silence
 from hil.instruments.readback import Readback, spelled
 
 VOLTS_STEP = 0.1
@@ -14,12 +13,7 @@ _PHASES = (1, 2, 3)
 
 class Ametek(Driver):
     def load(self, programs: Mapping[int, Program]) -> None:
-        sines = {phase: sine for phase, sine in programs.items() if isinstance(sine, Sine)}
-        first = sines[min(sines)]
-        # One relay serves all phases, so those that are not wired are held at zero.
-        silent = replace(first, volts_rms=0.0)
-        # Some models count phases 2 and 3 from phase 1 and some from a clock; with 1 at zero they agree.
-        super().load({phase: _turned(sines.get(phase, silent), -first.angle_deg) for phase in _PHASES})
+        super().load(with_first_at(with_silence(programs, len(_PHASES)), 0.0))
 
     def _set_up(self) -> None:
         # No *RST: it would undo the range and the current limit that were chosen for the load.
@@ -43,7 +37,3 @@ class Ametek(Driver):
 
     def _output_readback(self, channel: int, on: bool) -> Readback:
         return Readback("OUTP?", on)
-
-
-def _turned(sine: Sine, by_deg: float) -> Sine:
-    return replace(sine, angle_deg=sine.angle_deg + by_deg)

@@ -1,7 +1,8 @@
 """What one output is to play, in the volts of its own connector, and what an instrument can play."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -68,6 +69,25 @@ class Arbitrary:
 
 
 Program = Sine | Arbitrary
+
+
+def with_silence(programs: Mapping[int, Program], channels: int) -> dict[int, Program]:
+    """Where one relay serves all channels, those that are not to play must be set to zero."""
+    first = programs[min(programs)]
+    assert isinstance(first, Sine)
+    return {
+        channel: programs.get(channel, replace(first, volts_rms=0.0)) for channel in range(1, channels + 1)
+    }
+
+
+def with_first_at(programs: Mapping[int, Program], angle_deg: float) -> dict[int, Program]:
+    """The same sines, turned together.
+
+    Some AC sources count phases 2 and 3 from phase 1, and some from a clock; with 1 at zero they agree.
+    """
+    sines = {channel: sine for channel, sine in sorted(programs.items()) if isinstance(sine, Sine)}
+    turn_deg = angle_deg - sines[min(sines)].angle_deg
+    return {channel: replace(sine, angle_deg=sine.angle_deg + turn_deg) for channel, sine in sines.items()}
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ class Scpi:
 
     def recover(self) -> None:
         if not self.in_step:
-            self.connect()
+            self._get_in_step()
 
     def ask(self, query: str) -> str:
         with self._exchange(query):

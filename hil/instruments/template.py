@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field
 
 from hil.files.toml import Strict
 from hil.instruments.driver import DELAY_TOLERANCE_S, PHASE_TOLERANCE_DEG, Driver, amplitude_tolerance
-from hil.instruments.program import Capabilities, Program, Sine
+from hil.instruments.program import Capabilities, Program, Sine, with_first_at, with_silence
 from hil.instruments.readback import Readback, spelled
 from hil.instruments.scpi import Scpi
 
@@ -74,6 +74,11 @@ class TemplateSource(Driver):
         self._template = template
         if not template.error_queue:
             scpi.error_query = None
+
+    def load(self, programs: Mapping[int, Program]) -> None:
+        if "{channel}" not in self._template.output:
+            programs = with_silence(programs, self._template.channels)
+        super().load(programs if self.on_pps else with_first_at(programs, -90.0))
 
     def _set_up(self) -> None:
         for command in self._template.setup:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hil.bench.emulated import identity
 from hil.bench.interface import Bench, Capture, Mode, Setup, Uncertainty
-from hil.bench.reports import decode
+from hil.bench.reports import Reports, decode
 from hil.bench.signal import INPUTS, Signal
 from hil.errors import InputError
 from hil.rig.demand import demands_of
@@ -17,9 +17,10 @@ from hil.rig.programs import obstacle
 from hil.rig.simulation import settings_of
 from hil.rig.site import USUAL_MODE, open_site
 from hil.rig.sources import Sources
-from hil.rig.witness import confirm_presence, confirm_second
+from hil.rig.witness import confirm_common_clock, confirm_presence, confirm_second
 
 _WIDEST_OFFSET_HZ = 5
+_PROBE_S = 4
 _OVERHEAD_S = 4.0  # a guess: loading, reading back, and waiting for the pulse
 
 
@@ -45,6 +46,22 @@ class _RigBench(Bench):
 
     def measure(self, signal: Signal, antenna_off_s: tuple[int, int] | None = None) -> Capture:
         """Gives nothing to judge unless the bench is known to have played the signal."""
+        rig = self.source.rig
+        capture, reports = self._witnessed(signal, antenna_off_s)
+        if rig.may_drift_unseen and len(rig.source) > 1:
+            # Only on a plain sine at nominal frequency are the PMU's own errors too steady to pass for drift.
+            plain = replace(signal, frequency_hz=signal.nominal_hz, change=None)
+            probe, reports = (
+                (capture, reports)
+                if plain == signal
+                else self._witnessed(replace(plain, duration_s=_PROBE_S))
+            )
+            confirm_common_clock(reports, rig.wires_to(self.source.pmu.station), probe.origin_ns)
+        return capture
+
+    def _witnessed(
+        self, signal: Signal, antenna_off_s: tuple[int, int] | None = None
+    ) -> tuple[Capture, Reports]:
         capture = super().measure(signal, antenna_off_s)
         self.source.sources.confirm()
         setup = self.setup
@@ -56,7 +73,7 @@ class _RigBench(Bench):
             confirm_presence(reports, wanted, capture.origin_ns)
         if self.source.rig.timing.pps:
             confirm_second(witnesses[-1], setup.wired, capture.origin_ns)
-        return capture
+        return capture, witnesses[0]
 
 
 @contextmanager
@@ -144,7 +161,7 @@ def _setup(rig: RigFile, folder: Path, pmu: Pmu, mode: Mode) -> Setup:
         reference_station=rig.timing.reference,
         modelled_time=rig.virtual is not None,
         settle_s=rig.settle_s,
-        overhead_s=_OVERHEAD_S,
+        overhead_s=_OVERHEAD_S + (_PROBE_S + _OVERHEAD_S) * (rig.may_drift_unseen and len(rig.source) > 1),
         device=identity(settings_of(rig, pmu.station), folder) if rig.virtual else {},
         facts=facts_of(rig, {}),
     )

@@ -188,6 +188,13 @@ class RigFile(Strict):
         """The devices under test."""
         return tuple(pmu.station for pmu in self.pmu if pmu.station != self.timing.reference)
 
+    @property
+    def may_drift_unseen(self) -> bool:
+        """A source could lose its 10 MHz without saying so."""
+        return self.timing.kind == "pps" and not all(
+            source.capabilities.reports_lock for source in self.source
+        )
+
     def source_named(self, name: str) -> Source:
         return next(source for source in self.source if source.name == name)
 

@@ -22,7 +22,7 @@ from hil.rig.file import find_rig, load_rig
 from hil.rig.model import Pmu, RigFile, Wire
 from hil.rig.programs import obstacle
 from hil.rig.site import Site, open_site
-from hil.rig.witness import confirm_presence, confirm_second, witnessed
+from hil.rig.witness import confirm_common_clock, confirm_presence, confirm_second, witnessed
 from hil.streams.samples import Channel, Samples
 from pmu_emulator.timing import NS_PER_S
 
@@ -130,6 +130,8 @@ class Playback:
             raise InputError(f"no phasor of {pmu.station} is known to be a wired voltage; name its channels")
         confirm_presence(reports, wanted, origin_ns)
         confirm_second(reports, wanted, origin_ns)
+        if self._rig.may_drift_unseen:
+            confirm_common_clock(reports, [wire for wire in demands if wire.feeds(pmu.station)], origin_ns)
         channels = tuple(Channel(name, "voltage", _PHASES[name]) for name in names)
         return Samples(
             replace(reports.station, channels=channels),

@@ -20,6 +20,7 @@ from pmu_emulator.measuring.pmu import MeasuringPmu
 from pmu_emulator.measuring.settings import MeasuringSettings
 from pmu_emulator.timing import NS_PER_S, Timeline
 
+_CRYSTALS_PPM = (2.0, -1.5, 3.5)
 _ON_SERIAL = ("ametek",)
 
 
@@ -49,7 +50,9 @@ def simulated(
             dialect = virtual.dialect.get(source.name, source.driver)
             kind, identity = DIALECTS[dialect]
             faults = [fault for fault in virtual.fault if fault.source == source.name]
-            instrument = instruments[source.name] = kind(identity, timeline, faults)
+            instrument = instruments[source.name] = kind(
+                identity, timeline, faults, _CRYSTALS_PPM[number % len(_CRYSTALS_PPM)]
+            )
             server = (
                 on_terminal(instrument)
                 if dialect in _ON_SERIAL

@@ -17,7 +17,7 @@ from hil.errors import BenchError
 from hil.result import Check, Verdict
 from hil.rig.demand import Demand
 from hil.rig.model import Pmu, RigFile, Wire
-from hil.rig.witness import confirm_second
+from hil.rig.witness import confirm_second, drift_and_sigma_ppm
 from pmu_emulator.c37118 import stat
 from pmu_emulator.timing import NS_PER_S
 
@@ -173,7 +173,7 @@ def against_utc(seen: Seen) -> Iterator[Check]:
             yield verdict(f"{name}: second that fired", True)
         except BenchError as error:
             yield verdict(f"{name}: second that fired", False, str(error))
-        drift_ppm = 1e6 * _drift_rad_s(seen.time_s, seen.ratios(wires[0])) / (2 * math.pi * played_hz)
+        drift_ppm, _ = drift_and_sigma_ppm(seen.time_s, seen.ratios(wires[0]), played_hz)
         remedy = (
             f"its phase drifts by {drift_ppm:+.2f} µs a second; check its 10 MHz cable, and the PMU's lock"
         )
@@ -211,10 +211,3 @@ def _angle_remedy(wire: Wire, error_deg: float) -> str:
     if abs(abs(error_deg) - 120) < 10:
         return "the phases turn the wrong way: check the sign of the source's phase setting"
     return f"calibrate the `delay_us` of {wire}"
-
-
-def _drift_rad_s(time_s: Floats, ratios: Phasors) -> float:
-    """From reports a whole second apart, so that a PMU's sawtooth within the second cancels."""
-    ticks = np.rint(time_s * 1000).astype(np.int64)
-    _, earlier, later = np.intersect1d(ticks + 1000, ticks, return_indices=True)
-    return float(np.angle((ratios[later] * ratios[earlier].conj()).sum())) if len(later) else math.nan

@@ -1,14 +1,19 @@
 """What a PMU's reports say about the bench: that the signal came, stayed, and began on the right second."""
 
-from collections.abc import Collection, Mapping
+import math
+from collections.abc import Collection, Mapping, Sequence
+from itertools import combinations
 
 import numpy as np
 
 from hil.bench.reports import Reports
-from hil.bench.signal import Floats
+from hil.bench.signal import Floats, Phasors
 from hil.errors import BenchError
+from hil.rig.model import Wire
 from pmu_emulator.timing import NS_PER_S
 
+SETTLED_S = 1.6  # even if a later pulse fired, and for the longest filter
+_APART_PPM = 0.5
 _PRESENT = 0.25  # of the wanted magnitude: far beyond any error that a test is meant to find
 # A PMU may tag its reports as late as the end of its window; a wrong pulse is a whole second away.
 _EARLIEST_S, _LATEST_S = -0.1, 0.75
@@ -23,16 +28,19 @@ def witnessed(reports: Reports, wired: Collection[str]) -> list[str]:
     ]
 
 
+def _witnesses(reports: Reports, wired: Collection[str]) -> list[str]:
+    # Swapped phases leave no positive sequence, and that is for the tests to report.
+    names = witnessed(reports, wired)
+    return [name for name in names if name[1] != "1" or name[0] + "A" not in names]
+
+
 def confirm_presence(reports: Reports, wanted: Mapping[str, float], origin_ns: int) -> None:
     """`wanted` holds each wired input's magnitude, as the PMU should report it."""
     arrival_s = (reports.arrival_ns - origin_ns) / NS_PER_S
     at_end = arrival_s >= arrival_s.max() - 0.5
-    for name in witnessed(reports, wanted):
+    for name in _witnesses(reports, wanted):
         magnitudes = np.abs(reports.phasors[name][at_end])
         magnitudes, expected = magnitudes[np.isfinite(magnitudes)], wanted.get(name) or wanted[name[0] + "A"]
-        # A swap of two phases leaves no positive sequence, and that is for the tests to report.
-        if name[1] == "1" and name[0] + "A" in reports.phasors:
-            continue
         if len(magnitudes) and (level := float(np.median(magnitudes))) < _PRESENT * expected:
             raise BenchError(
                 f"{reports.station.name} shows {level:.3g} on {name} where {expected:.4g} was played: "
@@ -43,9 +51,7 @@ def confirm_presence(reports: Reports, wanted: Mapping[str, float], origin_ns: i
 def confirm_second(reports: Reports, wired: Collection[str], origin_ns: int) -> None:
     """The host's clock says which pulse should have fired; the rise of each channel says which did."""
     time_s = (reports.time_ns - origin_ns) / NS_PER_S
-    for name in witnessed(reports, wired):
-        if name[1] == "1" and name[0] + "A" in reports.phasors:
-            continue
+    for name in _witnesses(reports, wired):
         onset_s = _onset_s(time_s, np.nan_to_num(np.abs(reports.phasors[name]), posinf=0))
         if onset_s is None or not _EARLIEST_S <= onset_s <= _LATEST_S:
             seen = "is not seen to begin" if onset_s is None else f"begins {onset_s:+.2f} s from it"
@@ -55,12 +61,37 @@ def confirm_second(reports: Reports, wired: Collection[str], origin_ns: int) -> 
             )
 
 
+def confirm_common_clock(reports: Reports, wires: Sequence[Wire], origin_ns: int) -> None:
+    """Sources that have lost their 10 MHz drift apart, which no error of the PMU's clock can imitate."""
+    time_s = (reports.time_ns - origin_ns) / NS_PER_S
+    settled, hertz = time_s > SETTLED_S, reports.station.nominal_hz or 50
+    phasors = {wire.source: reports.phasors[wire.input] for wire in wires if wire.input in reports.phasors}
+    for first, second in combinations(phasors, 2):
+        between = (phasors[first] * phasors[second].conj())[settled]
+        drift_ppm, sigma_ppm = drift_and_sigma_ppm(time_s[settled], between, hertz)
+        if abs(drift_ppm) > _APART_PPM + 5 * sigma_ppm:
+            raise BenchError(
+                f"{first} and {second} drift apart by {abs(drift_ppm):.1f} µs a second; check their 10 MHz"
+            )
+
+
+def drift_and_sigma_ppm(time_s: Floats, phasors: Phasors, frequency_hz: float) -> tuple[float, float]:
+    """From reports a whole second apart, so that a PMU's sawtooth within the second cancels."""
+    ticks = np.rint(time_s * 1000).astype(np.int64)
+    _, earlier, later = np.intersect1d(ticks + 1000, ticks, return_indices=True)
+    drifts_ppm = 1e6 * np.angle(phasors[later] * phasors[earlier].conj()) / (2 * np.pi * frequency_hz)
+    drifts_ppm = drifts_ppm[np.isfinite(drifts_ppm)]
+    if not len(drifts_ppm):
+        return math.nan, math.nan
+    return float(drifts_ppm.mean()), float(drifts_ppm.std() / math.sqrt(len(drifts_ppm)))
+
+
 def _onset_s(time_s: Floats, magnitudes: Floats) -> float | None:
-    settled = magnitudes[(time_s > 1.6) & (magnitudes > 0)]
+    settled = magnitudes[(time_s > SETTLED_S) & (magnitudes > 0)]
     if not len(settled):
         return None
     low = magnitudes < np.median(settled) / 2
-    quiet_s = time_s[low & (time_s >= -0.7) & (time_s < 1.6)]
+    quiet_s = time_s[low & (time_s >= -0.7) & (time_s < SETTLED_S)]
     if not len(quiet_s):
         return None
     # The first rise after the last quiet report before the pulse, so that a later glitch is not taken for it.

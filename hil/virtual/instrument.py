@@ -13,7 +13,6 @@ from hil.virtual.syntax import CommandError, Message, choice, commands_in, flag,
 from pmu_emulator.timing import NS_PER_S, Timeline
 
 _REPLY_NS = 1_000_000
-_CRYSTAL_PPM = 2.0
 _QUEUE_LENGTH = 20
 
 
@@ -89,7 +88,9 @@ class Instrument:
     number_format: ClassVar[str] = "+.15E"
     flags: ClassVar[tuple[str, str]] = ("0", "1")
 
-    def __init__(self, identity: str, timeline: Timeline, faults: Sequence[Fault] = ()) -> None:
+    def __init__(
+        self, identity: str, timeline: Timeline, faults: Sequence[Fault] = (), crystal_ppm: float = 2.0
+    ) -> None:
         self.identity = identity
         self.now_ns = timeline.now_ns()
         self.outputs = {number: Output(self.power_on, self.now_ns) for number in range(1, self.channels + 1)}
@@ -99,7 +100,7 @@ class Instrument:
         self.boots = 0
         self.cut = False
         self.has_10mhz = True
-        self._timeline = timeline
+        self._timeline, self._crystal_ppm = timeline, crystal_ppm
         self._signal_until_ns = math.inf
         self._lock = threading.Lock()
         self._errors: deque[str] = deque(maxlen=_QUEUE_LENGTH)
@@ -151,7 +152,9 @@ class Instrument:
 
     def follow_clock(self) -> None:
         for output in self.outputs.values():
-            output.change(self.now_ns, clock_ppm=0.0 if self.locked else _CRYSTAL_PPM, adrift_ns=self.now_ns)
+            output.change(
+                self.now_ns, clock_ppm=0.0 if self.locked else self._crystal_ppm, adrift_ns=self.now_ns
+            )
 
     def spelled(self, value: str | float | bool) -> str:
         if isinstance(value, bool):

@@ -1,0 +1,131 @@
+"""Outputs go off on every way out, and two runs never share a bench."""
+
+import signal as signals
+import subprocess
+import sys
+import time
+
+import pytest
+
+from hil.errors import BenchError, InputError
+from hil.rig import load_rig, open_rig
+from hil.rig.interruption import undisturbed
+from hil.rig.lock import BenchBusyError, locked
+from hil.rig.serve import serve_rig
+from tests.hil.rig.rigs import saved, shipped, signal
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals and pseudo-terminals")
+
+# A job in the background inherits an ignored SIGINT.
+HEARING = "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+COMMAND = """
+from hil.cli.main import main
+sys.argv[1:] = ['qualify', 'rig.toml', '--tests', 'latency', '--rate', '30']
+main()
+"""
+SCRIPT = """
+from hil.bench.signal import Signal
+from hil.rig import open_rig
+with open_rig('rig.toml') as bench:
+    bench.source.play(Signal(60, 60, 70, 1, 600))
+    while True:
+        signal.pause()
+"""
+
+
+def switched_on(instruments):
+    return [output.settings.on for each in instruments.values() for output in each.outputs.values()]
+
+
+@posix
+@pytest.mark.parametrize(
+    ("rig", "program", "sent", "status"),
+    [
+        ("virtual", COMMAND, "SIGINT", 130),
+        ("virtual-serial", COMMAND, "SIGTERM", 143),
+        ("virtual-serial", SCRIPT, "SIGTERM", -15),
+    ],
+    ids=["Ctrl-C", "SIGTERM", "SIGTERM in a script"],
+)
+def test_a_signal_switches_the_outputs_off_and_frees_the_bench(tmp_path, rig, program, sent, status):
+    with serve_rig(rig) as served:
+        (tmp_path / "rig.toml").write_text(served.rig_text())
+        instruments, sources = served.simulation.instruments, load_rig(tmp_path / "rig.toml").source
+        with subprocess.Popen([sys.executable, "-c", HEARING + program], cwd=tmp_path) as process:
+            try:
+                while not all(switched_on(instruments)):
+                    assert process.poll() is None
+                    time.sleep(0.02)
+                with (
+                    pytest.raises(BenchBusyError, match="in use by another run"),
+                    open_rig(tmp_path / "rig.toml"),
+                ):
+                    pass
+                process.send_signal(getattr(signals, sent))
+                assert process.wait(120) == status
+            finally:
+                process.kill()
+        assert not any(switched_on(instruments))
+        with locked(sources):
+            pass
+
+
+def test_an_error_in_the_callers_code_switches_off(instruments):
+    with pytest.raises(ZeroDivisionError), open_rig("virtual") as bench:
+        bench.source.play(signal())
+        assert all(switched_on(instruments))
+        raise ZeroDivisionError
+    assert not any(switched_on(instruments))
+
+
+def test_a_second_ctrl_c_waits_until_the_outputs_are_off():
+    usual, finished = signals.signal(signals.SIGINT, signals.default_int_handler), []
+    with pytest.raises(KeyboardInterrupt), undisturbed():
+        signals.raise_signal(signals.SIGINT)
+        finished.append(True)
+    signals.signal(signals.SIGINT, usual)
+    assert finished
+
+
+@pytest.mark.parametrize("volts", [101.0, float("nan")])
+def test_limits_are_checked_before_any_command(volts):
+    with open_rig("virtual") as bench:
+        before = bench.exchanges()
+        with pytest.raises(InputError, match="above the safe limit"):
+            bench.measure(signal(volts))
+        assert bench.exchanges() == before
+
+
+def test_nothing_is_configured_while_an_output_is_on():
+    with open_rig("virtual") as bench:
+        bench.source.play(signal())
+        bench.source.play(signal(80))
+    on = set()
+    for line in bench.exchanges().splitlines():
+        _, source, mark, header, *value = line.split()
+        if mark == ">" and header in ("OUTP1", "OUTP2"):
+            (on.add if value == ["ON"] else on.discard)((source, header))
+        elif mark == ">" and not header.endswith("?"):
+            assert not on & {(source, "OUTP1"), (source, "OUTP2")}, line
+    assert not on
+
+
+@posix
+def test_a_template_whose_setup_switches_on_is_stopped(tmp_path, instruments):
+    data = shipped("virtual-template")
+    data["source"][0]["template"]["setup"].append("OUTP ON")
+    with pytest.raises(BenchError, match="not OFF"), open_rig(saved(tmp_path, data)):
+        pass
+    assert not any(switched_on(instruments))
+
+
+def test_the_lock_knows_an_instrument_by_any_name():
+    with serve_rig("virtual") as served:
+        source = served.rig.source[0].model_copy(update={"address": served.simulation.addresses["gen1"]})
+        alias = source.model_copy(
+            update={"address": source.address.replace("TCPIP::127.0.0.1", "TCPIP0::localhost")}
+        )
+        with locked([source]), pytest.raises(BenchBusyError), locked([alias]):
+            pass
+        with pytest.raises(InputError, match="the same instrument"), locked([source, alias]):
+            pass
