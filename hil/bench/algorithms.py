@@ -3,10 +3,12 @@
 import hashlib
 import importlib
 import inspect
+import pickle
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout, suppress
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -16,6 +18,8 @@ from numpy.typing import ArrayLike
 
 from hil.errors import InputError
 from pmu_emulator.measuring.algorithm import Algorithm, Window
+
+_TERMINATED = 143  # how SIGTERM ends a command; any other exit would pass for the campaign's verdict
 
 
 def load_algorithm(name: str, folder: Path | None = None) -> Algorithm:
@@ -36,15 +40,16 @@ def load_algorithm(name: str, folder: Path | None = None) -> Algorithm:
 
 
 def describe_algorithm(algorithm: Algorithm) -> str:
-    """Its name and a digest of its file, so that a report tells two versions apart."""
-    function = algorithm if inspect.isroutine(algorithm) else type(algorithm).__call__
-    code = getattr(function, "__code__", None)
-    if code is None or not Path(code.co_filename).is_file():
-        return _name_of(algorithm)
-    path = Path(code.co_filename)
-    return (
-        f"{_name_of(algorithm)} in {path.name}, SHA-256 {hashlib.sha256(path.read_bytes()).hexdigest()[:16]}"
-    )
+    """Its name, and a digest of its file and its parameters, so that a report tells two versions apart."""
+    function = algorithm.func if isinstance(algorithm, partial) else algorithm
+    code = getattr(function if inspect.isroutine(function) else type(function).__call__, "__code__", None)
+    path = Path(code.co_filename if code else "")
+    digest = hashlib.sha256(path.read_bytes() if path.is_file() else b"")
+    for part in (getattr(algorithm, name, None) for name in ("__dict__", "args", "keywords")):
+        with suppress(pickle.PicklingError, AttributeError, TypeError):
+            digest.update(pickle.dumps(part))
+    place = f" in {path.name}" if path.is_file() else ""
+    return f"{_name_of(function)}{place}, digest {digest.hexdigest()[:16]}"
 
 
 def checked(algorithm: Algorithm) -> Algorithm:
@@ -84,8 +89,11 @@ def _run_file(path: Path) -> ModuleType:
 @contextmanager
 def _blamed_on(name: str) -> Iterator[None]:
     try:
-        yield
-    except Exception as error:
+        with redirect_stdout(sys.stderr):  # stdout may be taken by JSON
+            yield
+    except (Exception, SystemExit) as error:
+        if isinstance(error, SystemExit) and error.code == _TERMINATED:
+            raise
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename != __file__]
         inside = frames and not isinstance(error, ImportError)
         place = f" at {Path(frames[0].filename).name}, line {frames[0].lineno}" if inside else ""

@@ -35,7 +35,7 @@ def emulated_pmu(
         )
     except ValueError as error:
         raise InputError(str(error)) from None
-    algorithm = _chosen(settings, folder, algorithm)
+    algorithm = chosen_algorithm(settings, folder, algorithm)
     return MeasuringPmu(
         settings,
         waveform,
@@ -53,7 +53,7 @@ def identity(
     settings: MeasuringSettings, folder: Path | None = None, algorithm: Algorithm | None = None
 ) -> dict[str, str]:
     changed = settings.model_dump(exclude_defaults=True, exclude={"station", "idcode", "algorithm"})
-    algorithm = _chosen(settings, folder, algorithm)
+    algorithm = chosen_algorithm(settings, folder, algorithm)
     return {
         "Model": f"Emulated waveform-level PMU, pmu-hil {version('pmu-hil')}",
         **({"Algorithm": "Annex C"} if algorithm is None else {ALGORITHM_KEY: describe_algorithm(algorithm)}),
@@ -61,7 +61,9 @@ def identity(
     }
 
 
-def _chosen(settings: MeasuringSettings, folder: Path | None, given: Algorithm | None) -> Algorithm | None:
+def chosen_algorithm(
+    settings: MeasuringSettings, folder: Path | None, given: Algorithm | None
+) -> Algorithm | None:
     if given is None:
         return None if settings.algorithm is None else load_algorithm(settings.algorithm, folder)
     try:

@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from hil.bench.emulated import emulated_pmu, identity
+from hil.bench.emulated import chosen_algorithm, emulated_pmu, identity
 from hil.bench.interface import Bench, Mode, Setup, Uncertainty
 from hil.bench.listening import listen_to_devices
 from hil.bench.signal import Floats, Signal
+from hil.errors import InputError
 from pmu_emulator.measuring.algorithm import Algorithm
 from pmu_emulator.measuring.settings import MeasuringSettings
 from pmu_emulator.timing import NS_PER_S, Timeline, VirtualTime
@@ -66,6 +67,11 @@ class IdealBench:
     @contextmanager
     def open(self, setup: Setup, start_s: int = 0) -> Iterator[Bench]:
         """The PMU is switched on `start_s` into the campaign, which also seeds its noise."""
+        algorithm = chosen_algorithm(self.settings, self.folder, self.algorithm)
+        if self.settings.algorithm and identity(self.settings, self.folder, algorithm) != setup.device:
+            raise InputError(
+                f"algorithm {self.settings.algorithm!r}: its file has changed since the campaign began"
+            )
         timeline = VirtualTime((_EPOCH_S + start_s) * NS_PER_S)
         source = IdealSource(timeline)
         pmu = emulated_pmu(
@@ -75,8 +81,7 @@ class IdealBench:
             timeline.now_ns(),
             rated_voltage_v=setup.rated_voltage_v,
             rated_current_a=setup.rated_current_a,
-            folder=self.folder,
-            algorithm=self.algorithm,
+            algorithm=algorithm,
         )
         with listen_to_devices([pmu], timeline) as listener:
             yield Bench(

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from hil.bench.signal import Floats
+from hil.bench.signal import Floats, Phasors
 from hil.compliance.findings import Curve, Outcome, largest, tve_percent
-from hil.compliance.observation import Observation
-from hil.compliance.plan import LATENCY_REPORTS
+from hil.compliance.observation import Mask, Observation
+from hil.compliance.plan import LATENCY_REPORTS, VERNIER_HZ
 from pmu_emulator.c37118 import stat, time_quality
 
 # By STAT bits 8-6. Code 0 is not used, and 7 means unknown: neither claims anything.
@@ -37,10 +37,10 @@ def judge_latency(outcome: Outcome) -> None:
 
 
 def judge_clock(outcome: Outcome) -> None:
-    (seen,) = outcome.observations
+    seen, vernier = outcome.observations[0], outcome.observations[-1]
     error_us, within_s = _time_error_us(seen), np.round(seen.time_s, 9) % 1
     seconds = _whole_seconds(seen, error_us, outcome.mode.rate)
-    if len(seconds) < _FEWEST_SECONDS:
+    if len(seconds) < _FEWEST_SECONDS or seen.point.swept:
         for quantity in ("offset_us", "sawtooth_ppm", "understated_us"):
             outcome.judge(quantity, math.nan, "", doubt="too few seconds had all their frames")
         return
@@ -54,6 +54,7 @@ def judge_clock(outcome: Outcome) -> None:
     )
     aliased = 1 - (turn := np.pi / outcome.mode.rate) / math.tan(turn)
     slope_guard = _SIGMAS * float(np.std(slopes, ddof=1)) / math.sqrt(len(slopes)) + aliased * abs(slope_ppm)
+    mean_us += _whole_cycles(seen, vernier) * 1e6 / outcome.mode.nominal_hz
     guard_us, offset_us = _angle_guard_us(outcome, seen), mean_us - slope_ppm / 2
 
     side = "ahead of" if offset_us > 0 else "behind"
@@ -107,7 +108,7 @@ def judge_holdover(outcome: Outcome) -> None:
     _judge_claims(outcome, np.maximum(abs(gained_us) - admitted_us - noise_us, 0), claims_us, places)
 
 
-def _judge_flag_delay(outcome: Outcome, since_s: Floats, lost: np.typing.NDArray[np.bool_]) -> None:
+def _judge_flag_delay(outcome: Outcome, since_s: Floats, lost: Mask) -> None:
     off = since_s >= 0
     if not off.any():
         outcome.judge("flag_delay_s", math.nan, "")
@@ -151,18 +152,27 @@ def _judge_claims(outcome: Outcome, proven_us: Floats, claimed_us: Floats, place
 
 def _time_error_us(seen: Observation) -> Floats:
     """A clock that is ahead reports too small an angle."""
-    name = (
-        "V1"
-        if "V1" in seen.ratios and not {"VA", "VB", "VC"} & set(seen.ratios)
-        else next(iter(seen.ratios), "")
-    )
-    angle_rad = np.angle(seen.ratios[name]) if name else np.full(len(seen.time_s), np.nan)
+    angle_rad = np.angle(_timed_ratio(seen))
     known = np.isfinite(angle_rad)
     angle_rad[known] = np.unwrap(angle_rad[known])
     return np.asarray(-1e6 * angle_rad / (2 * np.pi * seen.point.signal.frequency_hz))
 
 
-def _whole_seconds(seen: Observation, error_us: Floats, rate: int) -> list[np.typing.NDArray[np.bool_]]:
+def _whole_cycles(nominal: Observation, vernier: Observation) -> int:
+    """One sine shows the clock's error only within a cycle. A second, a little off, counts the cycles."""
+    turns = [np.nansum(_timed_ratio(seen)) for seen in (nominal, vernier)]
+    error_s = -np.angle(turns[1] * np.conj(turns[0])) / (2 * np.pi * VERNIER_HZ)
+    within_cycle_s = -np.angle(turns[0]) / (2 * np.pi * (nominal_hz := nominal.point.signal.nominal_hz))
+    return round((error_s - within_cycle_s) * nominal_hz) if turns[1] and vernier is not nominal else 0
+
+
+def _timed_ratio(seen: Observation) -> Phasors:
+    """Best the positive sequence, in which the double-frequency ripple cancels."""
+    unknown = np.full(len(seen.time_s), np.nan, complex)
+    return seen.ratios.get("V1", next(iter(seen.ratios.values()), unknown))
+
+
+def _whole_seconds(seen: Observation, error_us: Floats, rate: int) -> list[Mask]:
     """A mask for each second that has all its frames."""
     second = np.floor(np.round(seen.time_s, 9))
     masks = [(second == each) & np.isfinite(error_us) for each in np.unique(second)]

@@ -44,6 +44,7 @@ class Outcome:
     observations: Sequence[Observation]
     doubts: list[str] = field(default_factory=list)  # while there is one, nothing passes
     not_run: str | None = None
+    excuses: dict[str, str] = field(default_factory=dict)  # by quantity: why a failure may be the bench's
     findings: list[Finding] = field(default_factory=list)
     other_checks: list[Check] = field(default_factory=list)
     values: dict[str, float | None] = field(default_factory=dict)  # the worst of each quantity
@@ -80,6 +81,8 @@ class Outcome:
         least, most = bounds or (abs(value) - guard, abs(value) + guard)
         if known is None:
             verdict, detail = Verdict.INCONCLUSIVE, doubt or "no usable frame gave a value"
+        elif least > limit.value and quantity in self.excuses:
+            verdict, detail = Verdict.INCONCLUSIVE, f"beyond the limit, but {self.excuses[quantity]}"
         elif least > limit.value:
             verdict = Verdict.FAIL
         elif not most <= limit.value:

@@ -8,6 +8,7 @@ from hil.compliance.findings import Outcome
 from hil.compliance.limits import Limits
 from hil.compliance.observation import Observation
 from hil.compliance.steps import judge_steps
+from hil.compliance.suite import QUANTITIES
 from hil.compliance.sweeps import judge_sweep
 from hil.result import Check, Verdict
 
@@ -31,11 +32,14 @@ def _judge_test(campaign: Campaign, test: str, observations: list[Observation], 
     outcome = Outcome(test, campaign.mode, campaign.setup, limits, observations)
     planned = sum(point.test == test for point in campaign.points)
     unfinished = f"the campaign is unfinished: {len(observations)} of {planned} points are measured"
-    outcome.not_run = campaign.not_run.get(test) or (unfinished if len(observations) < planned else None)
+    outcome.not_run = campaign.not_run.get(test) or (
+        unfinished if len(observations) < max(planned, 1) else None
+    )
     outcome.doubts += [outcome.not_run] if outcome.not_run else []
     if observations:
         outcome.doubts += dict.fromkeys(seen.doubt for seen in observations if seen.doubt)
         outcome.doubts += _unseen_inputs(campaign, observations[0])
+        outcome.excuses = _unbalance(campaign, observations[0])
         _count_frames(outcome)
         _JUDGES.get(test, judge_sweep)(outcome)
     if outcome.doubts:
@@ -51,6 +55,17 @@ def _unseen_inputs(campaign: Campaign, seen: Observation) -> list[str]:
     if not unseen or seen.doubt:
         return []
     return [f"no phasor of the PMU is known to measure {', '.join(unseen)}, which the rig has as wired"]
+
+
+def _unbalance(campaign: Campaign, seen: Observation) -> dict[str, str]:
+    """A three-phase PMU takes its frequency from all three voltages, and may correct its phasors by it."""
+    unwired = [name for name in ("VA", "VB", "VC") if name not in campaign.setup.wired]
+    if not unwired or not {"V1", *unwired} & set(seen.reported):
+        return {}
+    affected = QUANTITIES if len(unwired) == 3 else ("fe_hz", "rfe_hz_s", "fe_response_ms", "rfe_response_ms")
+    return dict.fromkeys(
+        affected, f"nothing is wired to {', '.join(unwired)}, so the PMU's frequency may be upset"
+    )
 
 
 def _count_frames(outcome: Outcome) -> None:

@@ -14,6 +14,7 @@ HarmonicPhase = Literal["cosine", "sine"]
 
 STEP_RUNS = 10
 LATENCY_REPORTS = 1000
+VERNIER_HZ = 0.73  # off nominal, to show a clock that is wrong by whole cycles or whole seconds
 _POINT_S = 5
 _CLOCK_S = 10
 _HOLDOVER_S = 70  # lost sync must be flagged within a minute
@@ -159,5 +160,7 @@ class _Planner:
         seconds = math.ceil(LATENCY_REPORTS / self._rate)
         yield self._point("latency", "the rated signal", 0, self._rated, True, seconds)
         yield self._point("clock", "the rated signal", 0, self._rated, True, _CLOCK_S)
+        vernier = replace(self._rated, frequency_hz=self._nominal_hz + VERNIER_HZ)
+        yield self._point("clock", f"{vernier.frequency_hz:g} Hz", VERNIER_HZ, vernier, True)
         point = self._point("holdover", "the rated signal", 0, self._rated, True, _POINT_S + _HOLDOVER_S)
         yield replace(point, antenna_off_s=(self._lead_s + _POINT_S, point.signal.duration_s))

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hil.compliance.findings import Curve, Outcome, largest
+from hil.compliance.findings import Curve, Outcome
+from hil.compliance.limits import Limit
 from hil.compliance.suite import QUANTITIES, STEP_TESTS, SWEPT
 from hil.report.style import FAIL, INCONCLUSIVE, draw_limit
 from hil.result import Plot
@@ -44,15 +45,7 @@ def _draw(outcome: Outcome, curves: Sequence[Curve], figure: Figure) -> None:
 def _draw_panel(axes: Axes, outcome: Outcome, quantity: str, curves: Sequence[Curve]) -> None:
     finding = next((finding for finding in outcome.findings if finding.quantity == quantity), None)
     limit = finding.limit if finding else outcome.limits.get(outcome.test, quantity)
-    scale = [
-        size for size in (*(largest(curve.y) for curve in curves), limit and limit.value) if size and size > 0
-    ]
-    top = max(scale, default=1.0)
-    floor = (
-        -np.inf
-        if quantity in _LINEAR
-        else min(top / 10**_DECADES_SHOWN, limit.value / 10 if limit and limit.value else top)
-    )
+    floor, top = (-np.inf, np.inf) if quantity in _LINEAR else _logarithmic_range(curves, limit)
     half_span_ms = _step_half_span_ms(outcome)
     for curve in curves:
         shown = np.flatnonzero(abs(curve.x) <= half_span_ms)
@@ -74,6 +67,16 @@ def _draw_panel(axes: Axes, outcome: Outcome, quantity: str, curves: Sequence[Cu
     about = QUANTITIES[quantity]
     axes.set_xlabel(SWEPT[outcome.test])
     axes.set_ylabel(f"{about.label[0].upper()}{about.label[1:]} ({about.unit})")
+
+
+def _logarithmic_range(curves: Sequence[Curve], limit: Limit | None) -> tuple[float, float]:
+    """The limit and the worst error are always in view; errors of nearly nothing sit on the floor."""
+    sizes = np.concatenate([*(curve.y for curve in curves), [limit.value if limit else 0.0]])
+    if not len(sizes := sizes[sizes > 0]):
+        return 1e-3, 1.0
+    top = float(sizes.max())
+    lowest = max(float(sizes.min()), top / 10**_DECADES_SHOWN)
+    return min(lowest, top / 10, limit.value if limit and limit.value else top), top
 
 
 def _draw_bands(axes: Axes, outcome: Outcome, quantity: str) -> None:

@@ -117,7 +117,7 @@ def _sections(
     yield bench_table(campaign)
     yield _matrix(outcomes)
     if clock := [row for outcome in outcomes if outcome.test in CLOCK_TESTS for row in _clock_rows(outcome)]:
-        caption = "Positive is ahead of UTC, and fast. A time beyond the test's length is extrapolated."
+        caption = "Positive is ahead of UTC, and fast. The time until 1 % TVE may be extrapolated."
         yield Table("Clock (beyond the standard)", ("Test", "Quantity", "Value", "Unit"), clock, caption)
     yield _margins(outcomes)
     if by_channel := [outcome for outcome in outcomes if outcome.tve_by_channel]:
@@ -171,7 +171,16 @@ def _matrix(outcomes: Sequence[Outcome]) -> Table:
         name = outcome.test + (" †" if outcome.unconfirmed else "")
         errors = map(outcome.values.get, _ERRORS)
         rows.append((name, outcome.verdict, len(outcome.observations), *errors, margin, remark))
-    columns = ("Test", "Verdict", "Points", "TVE (%)", "FE (Hz)", "RFE (Hz/s)", "Least margin (%)", "Set by")
+    columns = (
+        "Test",
+        "Verdict",
+        "Points",
+        "TVE (%)",
+        "FE (Hz)",
+        "RFE (Hz/s)",
+        "Least margin (%)",
+        "Closest to its limit",
+    )
     return Table("Verdicts", columns, rows, "The worst report on any phase or the positive sequence decides.")
 
 

@@ -26,9 +26,12 @@ class Session:
         self._seen: dict[int, Observation] = {}
         self._exchanges = ""
         self.notes: list[str] = []
-        if store is not None and store.exists and store.has_points:
-            self._resume(store)
-        elif store is not None:
+        if store is None:
+            return
+        stored = store.campaign() if store.exists or store.has_points else None
+        if stored is not None and store.has_points:
+            self._resume(store, stored)
+        else:
             store.begin(campaign)
 
     @property
@@ -87,8 +90,8 @@ class Session:
             self._store.save(index, seen.point.test, capture)
         self._seen[index] = seen
 
-    def _resume(self, store: Store) -> None:
-        stored, total = store.campaign(), len(self.campaign.points)
+    def _resume(self, store: Store, stored: Campaign) -> None:
+        total = len(self.campaign.points)
         if differing := stored.differences(self.campaign):
             raise InputError(
                 f"{store.folder}: holds a campaign with another {' and '.join(differing)}, "

@@ -1,15 +1,16 @@
 """How a waveform-level PMU is built. The defaults are the reference PMU."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pmu_emulator.phasor.settings import ClockSettings, StationName
+from pmu_emulator.phasor.settings import ClockSettings, Ppm, StationName
 
 
 class MeasuringSettings(ClockSettings):
     station: StationName = "REFERENCE"
     idcode: int = Field(default=1, strict=True, ge=1, le=65_534)
+    skew_ppm: Ppm | None = 0.01  # an oven-controlled crystal's
 
     gain_error_percent: float = Field(default=0.0, strict=True, ge=-50, le=50)
     phase_error_deg: float = Field(default=0.0, strict=True, ge=-180, le=180)
@@ -25,6 +26,11 @@ class MeasuringSettings(ClockSettings):
 
     processing_ms: float = Field(default=2.0, strict=True, ge=0, le=10_000)
     honest_flags: bool = Field(default=True, strict=True)  # False: it claims lock whatever happens
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_preset_has_its_own_skew(cls, data: Any) -> Any:
+        return {"skew_ppm": None, **data} if isinstance(data, dict) and data.get("oscillator") else data
 
     @model_validator(mode="after")
     def _no_link_dropouts(self) -> Self:

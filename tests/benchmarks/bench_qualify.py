@@ -1,0 +1,28 @@
+"""How much faster than its own signal a full campaign runs on the ideal bench."""
+
+import tempfile
+import time
+
+from hil.compliance.qualify import qualify
+from hil.result import Verdict
+from tests.benchmarks.figures import Figure
+
+MODE = {"pmu_class": "M", "nominal_hz": 60, "rate": 60}
+
+
+def measure():
+    signal_s = qualify(**MODE, dry_run=True).data["signal_s"]
+    for jobs, cores in ((1, "one core"), (None, "every core")):
+        with tempfile.TemporaryDirectory() as folder:
+            started = time.perf_counter()
+            result = qualify(**MODE, jobs=jobs, out=folder)
+            result.save(folder)
+            seconds = time.perf_counter() - started
+        yield Figure(
+            f"Full M-class campaign, 60 Hz, 60 frames/s, frames and report saved, {cores}",
+            signal_s / seconds,
+            "x",
+            "100 x",
+            signal_s / seconds >= 100 and result.verdict == Verdict.PASS,
+            f"{signal_s} s of signal in {seconds:.1f} s",
+        )
