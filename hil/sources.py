@@ -32,8 +32,8 @@ class Sources:
     Files are merged in time order, a second at a time; live frames come as they arrive.
     """
 
-    def __init__(self, parts: Sequence[Part], live: bool) -> None:
-        self.parts, self.live = parts, live
+    def __init__(self, parts: Sequence[Part], live: bool, notes: Sequence[str] = ()) -> None:
+        self.parts, self.live, self._notes = parts, live, notes
 
     def __enter__(self) -> Self:
         return self
@@ -69,7 +69,7 @@ class Sources:
     @property
     def notes(self) -> list[str]:
         """What was assumed or skipped in reading."""
-        notes = [note for part in self.parts for note in part.notes]
+        notes = [*self._notes, *(note for part in self.parts for note in part.notes)]
         for entry in self.health():
             if entry.undecoded_frames:
                 notes.append(
@@ -100,7 +100,7 @@ def open_sources(
     if urls:
         from hil.recordings.live_source import LiveSource
 
-        return Sources([LiveSource(urls, configurations, duration_s, keep_bytes)], live=True)
+        return Sources([LiveSource(urls, configurations, duration_s, keep_bytes)], True, _unused(options))
     with ExitStack() as opened:
         parts: list[Part] = []
         for path in _existing(names):
@@ -110,7 +110,20 @@ def open_sources(
                 parts.append(_open_table(path, options, duration_s))
             opened.enter_context(closing(parts[-1]))
         opened.pop_all()
-    return Sources(parts, live=False)
+    has_table = not all(isinstance(part, CaptureSource) for part in parts)
+    return Sources(parts, False, [] if has_table else _unused(options))
+
+
+def _unused(options: ReadOptions) -> list[str]:
+    given = {
+        "--angle-unit": options.angle_unit,
+        "--voltage-unit": options.voltage_unit,
+        "--line-to-line": options.line_to_line,
+        "--rate": options.rate,
+    }
+    return [
+        f"{flag} was not used: it is for CSV and Parquet files." for flag, value in given.items() if value
+    ]
 
 
 def check_duration(duration_s: float | None) -> None:

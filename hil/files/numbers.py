@@ -72,4 +72,6 @@ def _parse(cell: str, mark: str, position: int) -> float:
     try:
         return float(text.replace(",", ".").replace("_", "?"))
     except ValueError:
-        raise CellError(position, f"{quoted(cell)} is not a number; empty the cell if it has none") from None
+        raise CellError(
+            position, f"{quoted(cell)} is not a number; give the number alone, or nothing"
+        ) from None

@@ -20,7 +20,7 @@ def is_time_heading(heading: str) -> bool:
 
 
 def time_columns(path: Path, columns: Sequence[Column]) -> list[Column]:
-    """One column, or a date and a time of day. A first column without a name is the last resort."""
+    """One column, or a date and a time of day. An outer column without a name is the last resort."""
     named = {column: Heading.parse(column.heading).words for column in columns}
     found = [column for column in columns if is_time_heading(column.heading)]
     dates = [column for column in found if set(named[column]) <= {"date", "datum", "utc", "local"}]
@@ -29,8 +29,9 @@ def time_columns(path: Path, columns: Sequence[Column]) -> list[Column]:
     if dates and times and set(named[times[0]]) <= {"time", "zeit", "of", "day", "utc", "local", "hour"}:
         return [dates[0], times[0]]
     times.sort(key=lambda column: not {"utc", "unix", "epoch"} & set(named[column]))
-    if times or dates or not columns[0].heading:
-        return [*times, *dates, columns[0]][:1]
+    ends = [column for column in (columns[0], columns[-1]) if not column.heading]
+    if times or dates or ends:
+        return [*times, *dates, *ends][:1]
     seen = ", ".join(quoted(column.heading) for column in columns[:6])
     raise NoTimeColumnError(f"{path}: no column is named time, timestamp or date; the first are {seen}")
 

@@ -29,6 +29,8 @@ _TICKS_AT_1970 = 621_355_968_000_000_000  # .NET counts 100 ns from the year 1
 _NUMBER = re.compile(r"[+-]?(\d{1,24}[.,]?\d{0,24}|[.,]\d{1,24})(e[+-]?\d{1,2})?")
 _GROUPED = re.compile(r"\d{1,3}([,. '])\d{3}(\1\d{3}){2,}((?!\1)[.,]\d+)?")
 _DIGITS_OF_A_DATE = re.compile(r"20\d\d(0[1-9]|1[012])(0[1-9]|[12]\d|3[01])([01]\d|2[0-4])")
+_DATE_AND_HOUR = re.compile(r"[^:]{6,} \d\d?")
+_ZONE_IN_HEADING = re.compile(r"(?:utc|gmt)(?: ?[+-] ?[\d:]+)?|[+-]\d\d:\d\d")
 _FRACTION = re.compile(r"(.*(?::\d\d|t\d{6}))[.,](\d+)(.*)")
 _CLOCK = re.compile(r"(?:(.*?)(?:t|,? +|_))?(\d\d?):(\d\d)(?::(\d\d))? ?([ap]m)? ?(.*)")
 _COMPACT = re.compile(r"(\d{8})[t_ ](\d\d)(\d\d)(\d\d)() ?(.*)")
@@ -36,7 +38,10 @@ _NEEDS_START = "give the first row's time, as --start 2024-01-31T12:00:00Z"
 
 
 class TimeParser:
-    """Reads one column, block after block. `all_cells` rereads the column, to settle the date order."""
+    """Reads one column, block after block. `all_cells` rereads the column, to settle the date order.
+
+    Relative times begin at `start`, or with `start_is_zero` count from it.
+    """
 
     def __init__(
         self,
@@ -45,6 +50,7 @@ class TimeParser:
         date_order: str | None = None,
         time_zone: str | None = None,
         start: str | None = None,
+        start_is_zero: bool = False,
         all_cells: Callable[[], Iterable[str]] = tuple,
     ) -> None:
         parsed = Heading.parse(heading)
@@ -52,12 +58,13 @@ class TimeParser:
         self._unit_ns = next((TIME_UNITS_NS[word] for word in reversed(words) if word in TIME_UNITS_NS), None)
         self._is_unix = bool({"unix", "unixtime", "epoch", "soc", "posix"} & set(words))
         self._zone = named_zone(time_zone) if time_zone else None
-        self._zone = next((zone for word in words if (zone := fixed_zone(word))), self._zone)
+        if stated := _ZONE_IN_HEADING.search(heading.lower().replace("−", "-")):
+            self._zone = fixed_zone(stated[0].replace(" ", "")) or self._zone
         self._unknown_zone = parsed.unit if self._zone is None and _is_zone_name(parsed.unit) else None
         self._date_order, self._all_cells = date_order, all_cells
         self._start_ns = None if start is None else parse_start(start, date_order, time_zone)
         self._origin_ns: int | None = None
-        self._may_be_early = False
+        self._start_is_zero, self._may_be_early = start_is_zero, False
         self._seconds: dict[str, int] = {}
         self.notes: dict[str, str] = {}
         self.repeated_s: dict[int, int] = {}  # local times that occur twice: the later instant of each
@@ -75,6 +82,11 @@ class TimeParser:
 
     def one(self, cell: str) -> int:
         text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).strip(" \t'").lower()
+        if not text:
+            raise ValueError("the cell is empty")
+        if self._unit_ns == TIME_UNITS_NS["hour"] and _DATE_AND_HOUR.fullmatch(text):
+            self.notes["hour"] = "hour N was read as the time N:00"
+            text += ":00"
         if ":" not in text and (grouped := _GROUPED.fullmatch(text)):
             text = text.replace(grouped[1], "")
         if ":" not in text and _NUMBER.fullmatch(text):
@@ -86,7 +98,7 @@ class TimeParser:
                 self._seconds[whole] = self._whole_second(whole, match is not None)
             time_ns = self._seconds[whole] * NS_PER_S + (int(digits[:10].ljust(10, "0")) + 5) // 10
         if not 0 <= time_ns < LATEST_NS:
-            raise ValueError("it is not between 1970 and 2106")
+            raise ValueError("in the column's unit it is not between 1970 and 2106")
         return time_ns
 
     def _number(self, text: str) -> int:
@@ -122,10 +134,13 @@ class TimeParser:
         self._may_be_early = first_ns < _EARLIEST_NS
         if first_ns >= _EARLIEST_NS or self._is_unix:
             return 0
-        if self._start_ns is None:
+        if self._start_ns is None or (self._start_is_zero and abs(first_ns) > 3600 * NS_PER_S):
             raise ValueError(f"it counts from an unknown instant; {_NEEDS_START}")
-        self.notes["start"] = f"the times are relative; the first is taken as {iso_text(self._start_ns)}"
-        return self._start_ns - first_ns
+        origin_ns = self._start_ns - (0 if self._start_is_zero else first_ns)
+        self.notes["start"] = (
+            f"the times are relative, and begin at {iso_text(origin_ns + first_ns)} (see --start)"
+        )
+        return origin_ns
 
     def _whole_second(self, text: str, has_fraction: bool) -> int:
         match = _CLOCK.fullmatch(text) or _COMPACT.fullmatch(text)
@@ -141,7 +156,16 @@ class TimeParser:
         hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
         # Second 60 repeats second 59, as Unix time does.
         since_midnight = timedelta(hours=hours, minutes=int(minute), seconds=min(int(second or 0), 59))
-        return self._unix_s(self._midnight(day) + since_midnight, zone_text)
+        local = self._midnight(day) + since_midnight if day else self._after_start(since_midnight)
+        return self._unix_s(local, zone_text)
+
+    def _after_start(self, since_midnight: timedelta) -> datetime:
+        if self._start_ns is None:
+            raise ValueError(f"it has no date; {_NEEDS_START}")
+        start = datetime.fromtimestamp(self._start_ns // NS_PER_S, self._zone or UTC).replace(tzinfo=None)
+        local = start.replace(hour=0, minute=0, second=0) + since_midnight
+        self.notes["start"] = f"the times have no date, and were put in the day from {start} (see --start)"
+        return local + timedelta(days=local < start - timedelta(minutes=1))
 
     def _minute_and_second(self, minute: int, second: int) -> int:
         if self._start_ns is None:
@@ -154,12 +178,7 @@ class TimeParser:
             raise ValueError("its minute and second are not those of --start")
         return start_s + (first_s - start_s + 1) % 900 - 1 + (minute * 60 + second - first_s) % 3600
 
-    def _midnight(self, day: str | None) -> datetime:
-        if not day:
-            if self._start_ns is None:
-                raise ValueError(f"it has no date; {_NEEDS_START}")
-            date = datetime.fromtimestamp(self._start_ns // NS_PER_S, self._zone or UTC).date()
-            return datetime(date.year, date.month, date.day)
+    def _midnight(self, day: str) -> datetime:
         try:
             date = parse_date(day, self._date_order)
         except DateOrderError:

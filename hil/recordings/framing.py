@@ -1,6 +1,5 @@
 """Bytes cut into whole frames, each with a time, and put in the order of those times."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from operator import itemgetter
 from typing import NamedTuple
@@ -53,7 +52,7 @@ class Framer:
         self._decoders: dict[tuple[int, Flow], Decoder] = {}
         self._clock = _RawClock()
         self._undated: list[Packet] = []
-        self.left_out: Counter[str] = Counter()
+        self.damaged_frames = 0
 
     def frames(self, wire: DeviceBytes) -> list[Packet]:
         chunk, decoder = wire.chunk, self._decoder(wire)
@@ -63,7 +62,7 @@ class Framer:
         packets, position = [], 0
         for event in events:
             if isinstance(event, Discarded):
-                self.left_out["damaged frames"] += event.frames
+                self.damaged_frames += event.frames
                 position += event.size
                 continue
             frames = _frames_of(event)
@@ -81,9 +80,7 @@ class Framer:
 
     def finish(self) -> list[Packet]:
         for decoder in self._decoders.values():
-            self.left_out["damaged frames"] += sum(
-                e.frames for e in decoder.flush() if isinstance(e, Discarded)
-            )
+            self.damaged_frames += sum(e.frames for e in decoder.flush() if isinstance(e, Discarded))
         return self._undated
 
     def _decoder(self, wire: DeviceBytes) -> Decoder:

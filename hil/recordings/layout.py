@@ -3,7 +3,8 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from pathlib import Path
 
 from hil.errors import InputError
@@ -16,11 +17,12 @@ from hil.recordings.roles import MAGNITUDE_UNITS, Kind, Role, is_jsis, kind_of_n
 _LABELS = {
     "station": (
         "station", "station_name", "stn", "pmu_name", "device_name", "node_name", "bus_name", "pmu", "device",
-        "substation", "site", "location", "pmu_id", "device_id", "station_id", "node", "bus", "idcode", "id",
+        "pmu_id", "device_id", "station_id", "node", "bus", "idcode", "substation", "site", "location",
     ),
     "channel": ("channel", "channel_name", "phasor", "phasor_name", "signal", "signal_name"),
     "unit": ("unit", "units"),
-    **{name: (name,) for name in ("kind", "phase", "idcode", "nominal_hz", "rate", "configuration")},
+    "kind": ("kind", "type"),
+    **{name: (name,) for name in ("phase", "idcode", "nominal_hz", "rate", "configuration")},
     "format_version": ("format_version",),
 }  # fmt: skip
 _PAIRS = {"magnitude": "angle", "real": "imaginary"}
@@ -110,6 +112,7 @@ def _phasors(path: Path, roles: list[Role], one_station: bool) -> list[PhasorCol
         station, channel = ("", first.stem) if one_station else _split(first.stem, owners)
         kind = kind or kind_of_name(channel)
         phasors.append(PhasorColumns(station or from_name, channel, kind, first, second))
+    phasors = _currents_with_their_voltage(phasors, owners, from_name)
     stations = {folded(phasor.station) for phasor in phasors}
     for role in per_frame:
         if role.unit is not None and role.part != "stat" and role.unit not in ("hz", "hz/s", "hz/sec"):
@@ -119,6 +122,28 @@ def _phasors(path: Path, roles: list[Role], one_station: bool) -> list[PhasorCol
             if len(stations) == 1 or folded(phasor.station) in owner:
                 phasor.per_frame.setdefault(role.part, role.column)
     return phasors
+
+
+def _currents_with_their_voltage(
+    phasors: list[PhasorColumns], owners: list[str], from_name: str
+) -> list[PhasorColumns]:
+    """Bus1_VA beside Line1_IA is one PMU's file: a line is no station, unless it has a frequency."""
+    with_voltage = {phasor.station for phasor in phasors if phasor.kind != "current"}
+    lines = {phasor.station for phasor in phasors} - with_voltage - set(owners)
+    if len(with_voltage) != 1 or not lines or set(owners) - with_voltage:
+        return phasors
+    columns = zip(*(Heading.parse(phasor.first.stem).words for phasor in phasors), strict=False)
+    shared = list(takewhile(lambda words: len(set(words)) == 1, columns))
+    joined = []
+    for phasor in phasors:
+        stem = Heading.parse(phasor.first.stem)
+        station = stem.text[: stem.spans[len(shared) - 1][1]] if shared else from_name
+        channel = stem.without(0, len(shared)) if shared else stem.text
+        channel += {"voltage": "_V", "current": "_I", None: ""}[
+            None if kind_of_name(channel) else phasor.kind
+        ]
+        joined.append(replace(phasor, station=station, channel=channel.lstrip("_")))
+    return joined
 
 
 def _pairs(path: Path, roles: list[Role]) -> list[tuple[Role, Role]]:

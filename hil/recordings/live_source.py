@@ -5,7 +5,6 @@ import signal
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from itertools import groupby
 from operator import attrgetter
 from typing import Literal
@@ -52,6 +51,8 @@ class LiveSource:
         except BaseException:
             self.close()
             raise
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler and _in_main_thread():
+            signal.signal(signal.SIGINT, self._interrupt)
 
     @property
     def stations(self) -> tuple[Station, ...]:
@@ -65,32 +66,21 @@ class LiveSource:
         return self._client.health()
 
     def close(self) -> None:
+        if signal.getsignal(signal.SIGINT) == self._interrupt and _in_main_thread():
+            signal.signal(signal.SIGINT, signal.default_int_handler)
         self._client.close()
 
     def steps(self) -> Iterator[Step]:
         end_s = time.monotonic() + self._duration_s
-        with self._ending_on_ctrl_c():
-            while True:
-                samples = self._client.read(max(0, min(self._step_s, end_s - time.monotonic())))
-                yield Step(samples, self._wire())
-                if self._interrupted or time.monotonic() >= end_s:
-                    return
+        while True:
+            samples = self._client.read(max(0, min(self._step_s, end_s - time.monotonic())))
+            yield Step(samples, self._wire())
+            if self._interrupted or time.monotonic() >= end_s:
+                return
 
-    @contextmanager
-    def _ending_on_ctrl_c(self) -> Iterator[None]:
-        def interrupt(*_: object) -> None:
-            self._interrupted = True
-            signal.signal(signal.SIGINT, signal.default_int_handler)  # a second one is meant
-
-        is_ours = threading.current_thread() is threading.main_thread()
-        is_ours &= signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if is_ours:
-            signal.signal(signal.SIGINT, interrupt)
-        try:
-            yield
-        finally:
-            if is_ours and threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGINT, signal.default_int_handler)
+    def _interrupt(self, *_: object) -> None:
+        self._interrupted = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a second Ctrl-C stops the program
 
     def _wire(self) -> list[DeviceBytes]:
         wire = []
@@ -116,3 +106,7 @@ class LiveSource:
             self._flows[key] = flow
             self._taken.add(flow)
         return self._flows[key]
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()

@@ -13,7 +13,7 @@ from pmu_emulator.timing import NS_PER_S
 
 _MOST_HELD_FRAMES = 1000
 
-Piece = tuple[int, int, Samples]  # its second, the index of its source, and the frames
+Piece = tuple[int, int, Samples]  # its time, the index of its source, and the frames
 
 
 def merged(sources: Sequence[tuple[str, Iterable[list[Samples]]]]) -> Iterator[Samples]:
@@ -51,11 +51,11 @@ def _pieces(index: int, batches: Iterable[list[Samples]]) -> Iterator[Piece]:
 def _seconds(index: int, blocks: list[Samples]) -> list[Piece]:
     pieces = []
     for samples in joined(blocks):
-        seconds = samples.continuous_ns // NS_PER_S
+        time_ns = samples.continuous_ns
         # A late frame, or one with a wild stamp, stays with its neighbours.
-        earliest_to_come = np.minimum.accumulate(seconds[::-1])[::-1]
+        earliest_to_come = np.minimum.accumulate(time_ns[::-1])[::-1] // NS_PER_S
         cuts = [0, *(np.flatnonzero(np.diff(earliest_to_come)) + 1).tolist(), len(samples)]
-        pieces += [(int(seconds[(a + b) // 2]), index, samples[a:b]) for a, b in pairwise(cuts)]
+        pieces += [(int(time_ns[(a + b) // 2]), index, samples[a:b]) for a, b in pairwise(cuts)]
     return pieces
 
 

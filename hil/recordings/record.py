@@ -1,8 +1,9 @@
 """Records live sources, and converts recordings."""
 
+import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -43,16 +44,14 @@ def record(
             raise InputError(f"{path} is a source too; record to another file")
         target = _Target(path, kind, overwrite, on_progress or (lambda _: None))
         try:
-            notes = target.write_table(opened) if is_table else target.write_wire(opened, options)
-            _check_not_empty(opened, is_table)
+            with nullcontext() if opened.live else _undone_on_bad_input(path):
+                notes = target.write_table(opened) if is_table else target.write_wire(opened, options)
+                _check_not_empty(opened, is_table)
         except OSError as error:
-            kept = "; what was written can be read" * bool(target.writes)
-            failure = BenchError if target.writes else InputError
-            raise failure(f"cannot write {path}: {error.strerror or error}{kept}") from None
-        except InputError:
-            if target.is_created and not opened.live:  # half a conversion would pass for a whole one
-                path.unlink(missing_ok=True)
-            raise
+            cause = f"cannot write {error.filename or path}: {error.strerror or error}"
+            if target.writes:
+                raise BenchError(f"{cause}; what was written can be read") from None
+            raise InputError(cause) from None
         result = summary(opened, path, kind)
     return replace(result, notes=[*result.notes, *notes])
 
@@ -72,6 +71,22 @@ def _check_target(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} exists; choose another name, or give --overwrite")
 
 
+@contextmanager
+def _undone_on_bad_input(path: Path) -> Iterator[None]:
+    """Half a conversion would pass for a whole one, and must not cost the file that it was to replace."""
+    former = path.replace(path.with_name(f"{path.name}.{os.getpid()}.old")) if path.exists() else None
+    try:
+        yield
+    except InputError:
+        path.unlink(missing_ok=True)
+        if former:
+            former.replace(path)
+        raise
+    finally:
+        if former:
+            former.unlink(missing_ok=True)
+
+
 def _check_not_empty(sources: Sources, is_table: bool) -> None:
     health = sources.health()
     if is_table and not any(entry.data_frames for entry in health):
@@ -82,7 +97,7 @@ def _check_not_empty(sources: Sources, is_table: bool) -> None:
 class _Target:
     def __init__(self, path: Path, kind: str, overwrite: bool, on_progress: Progress) -> None:
         self._path, self._kind, self._overwrite, self._on_progress = path, kind, overwrite, on_progress
-        self.is_created, self.writes = False, 0
+        self.writes = 0
 
     def write_table(self, sources: Sources) -> list[str]:
         maker = RowMaker()
@@ -127,9 +142,7 @@ class _Target:
         return wire.notes
 
     def _create(self, path: Path) -> BinaryIO:
-        file = open(path, "wb" if self._overwrite else "xb")  # noqa: SIM115
-        self.is_created = True
-        return file
+        return open(path, "wb" if self._overwrite else "xb")
 
     def _wrote(self, sources: Sources) -> None:
         self.writes += 1

@@ -1,7 +1,8 @@
 """What one column of a recording holds, told from its heading."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Literal
 
 from hil.files.headings import Heading, folded, unit_of
@@ -32,7 +33,7 @@ _WORDS: dict[str, tuple[str, Kind | None]] = {
     **dict.fromkeys(("rocof", "dfdt", "dfreq"), ("rocof", None)),
     **dict.fromkeys(("stat", "status", "statusflags"), ("stat", None)),
     **dict.fromkeys(("vm", "vpm", "vmag"), ("magnitude", "voltage")),
-    **dict.fromkeys(("ipm", "imagn"), ("magnitude", "current")),
+    **dict.fromkeys(("ipm",), ("magnitude", "current")),
     **dict.fromkeys(("vpa", "vang"), ("angle", "voltage")),
     **dict.fromkeys(("ipa", "iang"), ("angle", "current")),
 }
@@ -82,7 +83,29 @@ def roles_of(columns: list[Column]) -> list[Role]:
         return [role for column in columns if (role := _jsis_role(column))]
     headings = {column: _heading_of(column) for column in columns}
     present = {heading.words for heading in headings.values()}
-    return [role for column, heading in headings.items() if (role := _role(column, heading, present))]
+    roles = {column: _role(column, heading, present) for column, heading in headings.items()}
+    for before, column in pairwise(columns):
+        if (angle := roles[column]) and (magnitude := _magnitude_for(angle, before, headings[before], roles)):
+            roles[before], roles[column] = magnitude, replace(angle, stem=magnitude.stem, kind=magnitude.kind)
+    return [role for role in roles.values() if role]
+
+
+def _magnitude_for(
+    angle: Role, before: Column, heading: Heading, roles: dict[Column, Role | None]
+) -> Role | None:
+    """`VA, VA_angle` and `voltage, angle`: the column before an angle may be its magnitude unannounced."""
+    stems = {folded(role.stem) for role in roles.values() if role and role.part == "magnitude"}
+    if angle.part != "angle" or folded(angle.stem) in stems:
+        return None
+    stem = heading.text.strip(" _-")
+    known = roles[before] or (
+        Role(before, "magnitude", stem, None, heading.unit) if kind_of_name(stem) else None
+    )
+    return (
+        known
+        if known and known.part == "magnitude" and folded(angle.stem) in ("", folded(known.stem))
+        else None
+    )
 
 
 def _heading_of(column: Column) -> Heading:
@@ -106,6 +129,8 @@ def _has_unit(text: str) -> bool:
 
 def _role(column: Column, heading: Heading, present: set[tuple[str, ...]]) -> Role | None:
     words = heading.words
+    if words[-1:] == ("imag",) and (*words[:-1], "iang") in present:
+        return Role(column, "magnitude", heading.without(-1), "current", heading.unit)
     for index in reversed(range(len(words))):
         if words[index] in _WORDS:
             part, kind = _WORDS[words[index]]

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from hil.files.headings import folded
 from hil.files.table import Column, Rows, Table, quoted
+from hil.recordings.angles import AngleUnits
 from hil.recordings.layout import Layout, PhasorColumns
 from hil.recordings.options import ReadOptions
-from hil.recordings.series import AngleUnits, SeriesIndex
+from hil.recordings.series import SeriesIndex
 from hil.recordings.spool import ROW, Spool, SpooledRows
 
 _GOOD = ("", "nan", "n/a", "ok", "good", "valid", "normal")
@@ -24,7 +25,6 @@ class Scan:
         self._table, self._layout = table, layout
         self.series = SeriesIndex(options, layout.is_ours)
         self.angles = AngleUnits(table.path, options.angle_unit)
-        self._unstated = [self.angles.stated(phasor) is None for phasor in layout.phasors]
         self._hexadecimal: set[Column] = set()
         self._missing = 0
 
@@ -52,19 +52,21 @@ class Scan:
             shared["time_quality"] = self._words(rows, self._layout.time_quality, 0xFF)
         label_sets = self._label_sets(rows)
         parsed: dict[Column, NDArray[np.float64] | NDArray[np.uint16]] = {}
-        for phasor, unstated in zip(self._layout.phasors, self._unstated, strict=True):
+        for phasor in self._layout.phasors:
             spooled = shared.copy()
             spooled["series"], scale = self._series(rows, phasor, label_sets)
             magnitude, spooled["angle"] = self._polar(rows, phasor)
             spooled["magnitude"] = magnitude * scale
+            if (nameless := np.isin(spooled["series"], self.series.nameless) & ~np.isnan(magnitude)).any():
+                raise rows.error(int(nameless.argmax()), None, "the channel is empty")
             for part, column in phasor.per_frame.items():
                 if column not in parsed:
                     parsed[column] = (
                         self._words(rows, column, 0xFFFF) if part == "stat" else rows.numbers(column)
                     )
                 spooled[part] = parsed[column]
-            if unstated:
-                self.angles.watch(spooled["series"], spooled["angle"])
+            if not self._layout.is_ours:
+                self.angles.watch(phasor, spooled["series"], spooled["angle"])
             yield spooled
 
     def _label_sets(self, rows: Rows) -> LabelSets:
@@ -126,7 +128,7 @@ def _word(text: str, hexadecimal: bool) -> int:
     try:
         if hexadecimal or text.startswith("0x"):
             return int(text, 16)
-        value = float(text.replace(",", "."))
+        value = float(re.sub(r"(?<=\d)[., ](?=(?!000)\d{3}$)", "", text).replace(",", "."))
     except ValueError:
         return -1
     return int(value) if value.is_integer() else -1

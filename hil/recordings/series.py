@@ -3,25 +3,19 @@
 import math
 from collections import Counter
 from dataclasses import dataclass, field
-from pathlib import Path
 
-import numpy as np
-from numpy.typing import NDArray
-
-from hil.errors import InputError
 from hil.files.headings import folded, tidied, unit_of
 from hil.files.table import quoted
 from hil.recordings.format import FORMAT_VERSION, restore_text
 from hil.recordings.layout import PhasorColumns
 from hil.recordings.options import MAX_RATE, ReadOptions
-from hil.recordings.roles import ANGLE_UNITS, MAGNITUDE_UNITS, Kind, kind_of_name
+from hil.recordings.roles import MAGNITUDE_UNITS, Kind, kind_of_name
 from hil.streams.channels import Phase
 
 MAX_SERIES = 100_000
 _PHASES: dict[str, Phase] = {"a": "A", "b": "B", "c": "C", "+": "+", "-": "-", "0": "0"}
 _PHASES |= {"positive": "+", "negative": "-", "zero": "0", "l1": "A", "l2": "B", "l3": "C"}
 _KINDS: dict[str, Kind] = {"voltage": "voltage", "current": "current", "v": "voltage", "i": "current"}
-_FULL_TURN_RAD = 2 * math.pi + 0.01
 
 
 @dataclass
@@ -44,6 +38,7 @@ class SeriesIndex:
     def __init__(self, options: ReadOptions, is_ours: bool) -> None:
         self._options, self._is_ours = options, is_ours
         self._by_key: dict[tuple[str, ...], Series] = {}
+        self.nameless: list[int] = []  # in our recordings, these stand for frames without phasors
         self.notes: dict[str, str] = {}
 
     @property
@@ -65,10 +60,11 @@ class SeriesIndex:
             raise ValueError(f"magnitudes in {quoted(unit)} cannot be used; give RMS V, kV, A or kA")
         kind = self._kind(labels.get("kind", ""), unit, columns, label)
         channel = self._channel(columns, label, kind, "channel" in labels)
-        owner = (folded(station), str(_number(labels, "configuration", 0, math.inf)))
+        owner = (folded(station), str(self._is_ours and _number(labels, "configuration", 0, math.inf)))
         key = (*owner, folded(channel), kind)
         if key not in self._by_key:
             self._by_key[key] = self._new(owner, kind, columns, labels)
+            self.nameless += [] if channel else [self._by_key[key].index]
         series = self._by_key[key]
         if series.columns is not columns:
             raise ValueError(f"{series.columns.first.column.heading!r} is {channel} of {station} already")
@@ -144,48 +140,3 @@ def _check_version(text: str) -> None:
     version = _number({"format_version": text}, "format_version", 1, math.inf)
     if version is not None and version > FORMAT_VERSION:
         raise ValueError(f"format_version {version:g} is newer than this pmu-hil reads; upgrade pmu-hil")
-
-
-class AngleUnits:
-    """Angles without a unit are degrees only if they could not be radians, wrapped or not."""
-
-    def __init__(self, path: Path, given: str | None) -> None:
-        self._path, self._given = path, given
-        self._previous: dict[int, float] = {}
-        self._leaps_like_degrees = self._beyond_degrees = False
-        self.notes: list[str] = []
-
-    def watch(self, series: NDArray[np.int32], angles: NDArray[np.float64]) -> None:
-        self._beyond_degrees |= bool((np.abs(angles) > 360.01).any())
-        if self._leaps_like_degrees:
-            return
-        known = ~np.isnan(angles)
-        for index in np.unique(series[known]).tolist():
-            own = angles[known & (series == index)]
-            steps = np.diff(own, prepend=self._previous.get(index, 0.0))
-            self._leaps_like_degrees |= bool((np.abs(steps) > _FULL_TURN_RAD).any())
-            self._previous[index] = float(own[-1])
-
-    def stated(self, columns: PhasorColumns) -> str | None:
-        role = columns.second
-        if role.part == "imaginary":
-            return "rad"
-        if role.unit is not None and role.unit not in ANGLE_UNITS:
-            raise InputError(f"{self._path}: column {role.column.heading!r} must be in degrees or radians")
-        unit = ANGLE_UNITS.get(role.unit or "")
-        if unit and self._given and unit != self._given:
-            raise InputError(f"{self._path}: {role.column.heading!r} is in {unit}, against --angle-unit")
-        return unit or self._given
-
-    def radians_a_unit(self, columns: PhasorColumns) -> float:
-        unit = self.stated(columns)
-        if unit is None:
-            if not self._leaps_like_degrees or self._beyond_degrees:
-                raise InputError(
-                    f"{self._path}: the angles of {columns.second.column.heading!r} could be degrees or "
-                    "radians; give --angle-unit deg or --angle-unit rad"
-                )
-            self.notes = [
-                "the angles have no unit and were read as degrees, being beyond 2π (see --angle-unit)"
-            ]
-        return 1.0 if unit == "rad" else math.pi / 180

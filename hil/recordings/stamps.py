@@ -63,17 +63,21 @@ class StampSurvey:
         self._divisor_ns = 0
         self._last: Samples | None = None
         self._first_ns: int | None = None
-        self._clash_ns: int | None = None
+        self._frames = self._repeats = self._repeated_ns = 0
+        self._clashes = 0  # repeats of a stamp that bring other values
 
     def add(self, samples: Samples, present: NDArray[np.bool_]) -> None:
         time_ns, phasors = samples.time_ns, samples.phasors
         if self._first_ns is None:
             self._first_ns = int(time_ns[0])
         self._divisor_ns = int(np.gcd.reduce(time_ns, initial=self._divisor_ns))
-        differ = np.nan_to_num(phasors[1:]) != np.nan_to_num(phasors[:-1])
-        clashes = np.flatnonzero((time_ns[1:] == time_ns[:-1]) & differ.any(axis=1))
-        if len(clashes) and self._clash_ns is None:
-            self._clash_ns = int(time_ns[clashes[0]])
+        repeats = time_ns[1:] == time_ns[:-1]
+        clashes = repeats & (np.nan_to_num(phasors[1:]) != np.nan_to_num(phasors[:-1])).any(axis=1)
+        if repeats.any() and not self._repeats:
+            self._repeated_ns = int(time_ns[repeats.argmax()])
+        self._frames += len(time_ns)
+        self._repeats += int(repeats.sum())
+        self._clashes += int(clashes.sum())
         known = time_ns[present] if self._last is None else np.append(self._last.time_ns, time_ns[present])
         if len(self._steps) < _MOST_DISTINCT_STEPS:
             steps, counts = np.unique(np.diff(np.unique(known)), return_counts=True)
@@ -85,9 +89,14 @@ class StampSurvey:
     def resolution_ns(self) -> int:
         return max(step for step in _RESOLUTIONS_NS if self._divisor_ns % step == 0)
 
-    def timing(self, rate: float | None, start_ns: int | None) -> Timing:
-        if self._clash_ns is not None:
-            return self._counted_out(self._clash_ns, rate, start_ns)
+    def is_coarser_than_a_pmus(self, rate: float | None) -> bool:
+        return self.resolution_ns > 10**6 and (NS_PER_S / (rate or 1)) % self.resolution_ns != 0
+
+    def timing(self, rate: float | None, start_ns: int | None, may_count: bool) -> Timing:
+        """A stray repeat is a duplicate frame; rounding makes many."""
+        is_coarse = self.resolution_ns >= NS_PER_S // 10 and self._repeats > 0.6 * self._frames
+        if is_coarse or self._clashes > self._frames / 20:
+            return self._counted_out(rate if may_count else None, start_ns)
         if not self._steps:
             return Timing(rate)
         resolution_ns, is_given = self.resolution_ns, rate is not None
@@ -129,9 +138,9 @@ class StampSurvey:
             return float(usual)
         return float(round(rate)) if rate >= 1 else 1 / round(1 / rate)
 
-    def _counted_out(self, clash_ns: int, rate: float | None, start_ns: int | None) -> Timing:
+    def _counted_out(self, rate: float | None, start_ns: int | None) -> Timing:
         resolution_ns = self.resolution_ns
-        shared = f"different frames share the time {iso_text(clash_ns)}"
+        shared = f"different frames share the time {iso_text(self._repeated_ns)}"
         if resolution_ns < 10**7:
             raise ValueError(f"{shared}; does the table lack a station or channel column?")
         needs_start = resolution_ns > NS_PER_S and start_ns is None

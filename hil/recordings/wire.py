@@ -1,7 +1,6 @@
 """Any sources as packets in time order, for the formats that hold bytes, and for replay."""
 
 import heapq
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from operator import itemgetter
@@ -34,8 +33,8 @@ class Wire:
 
     @property
     def notes(self) -> list[str]:
-        left_out: Counter[str] = sum((framer.left_out for framer in self._framers), Counter())
-        return self._encoder.notes + [f"{count:,} {what} were left out." for what, count in left_out.items()]
+        damaged = sum(framer.damaged_frames for framer in self._framers)
+        return self._encoder.notes + ([f"Left out, as damaged frames: {damaged:,}."] if damaged else [])
 
     def live_steps(self) -> Iterator[list[Packet]]:
         """A list for each step of a live source, as soon as it is over."""
