@@ -8,10 +8,10 @@ from typing import Self
 from hil.captures import capture_kind
 from hil.client.address import is_url
 from hil.errors import InputError
-from hil.recordings.capture_source import CaptureSource, stored_configurations
-from hil.recordings.merge import merged
 from hil.recordings.options import ReadOptions
-from hil.recordings.part import Part
+from hil.recordings.reading.capture_source import CaptureSource, stored_configurations
+from hil.recordings.reading.merge import merged
+from hil.recordings.reading.part import Part
 from hil.streams.health import StreamHealth
 from hil.streams.samples import Samples, Station
 
@@ -98,7 +98,7 @@ def open_sources(
     check_duration(duration_s)
     configurations = stored_configurations(options.configuration)
     if urls:
-        from hil.recordings.live_source import LiveSource
+        from hil.recordings.reading.live_source import LiveSource
 
         return Sources([LiveSource(urls, configurations, duration_s, keep_bytes)], True, _unused(options))
     with ExitStack() as opened:
@@ -150,7 +150,7 @@ def _existing(names: list[str]) -> list[Path]:
 
 
 def _open_table(path: Path, options: ReadOptions, duration_s: float | None) -> Part:
-    from hil.recordings.table_source import TableSource
+    from hil.recordings.tables.table_source import TableSource
 
     with path.open("rb") as file:
         head = file.read(1024)

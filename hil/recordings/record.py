@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import BinaryIO
 
 from hil.errors import BenchError, InputError
-from hil.recordings.capture_source import stored_configurations
 from hil.recordings.options import ReadOptions
-from hil.recordings.sink import BATCH_ROWS, RowMaker, TableSink
-from hil.recordings.summary import summary
+from hil.recordings.reading.capture_source import stored_configurations
+from hil.recordings.writing.sink import BATCH_ROWS, RowMaker, TableSink
+from hil.recordings.writing.summary import summary
 from hil.result import Result
 from hil.sources import Sources, open_sources
 from hil.streams.samples import Samples
@@ -112,17 +112,17 @@ class _Target:
 
     def _table_sink(self) -> TableSink:
         if self._kind == "csv":
-            from hil.recordings.csv_writer import CsvWriter
+            from hil.recordings.writing.csv_writer import CsvWriter
 
             return CsvWriter(self._create(self._path))
         from hil.recordings.journal import journal_of
-        from hil.recordings.parquet_writer import ParquetWriter
+        from hil.recordings.writing.parquet_writer import ParquetWriter
 
         return ParquetWriter(self._path, self._create(journal_of(self._path)))
 
     def write_wire(self, sources: Sources, options: ReadOptions) -> list[str]:
-        from hil.recordings.packet_writers import PcapPacketWriter, RawWriter, shared_idcode_error
-        from hil.recordings.wire import Wire
+        from hil.recordings.packets.wire import Wire
+        from hil.recordings.writing.packet_writers import PcapPacketWriter, RawWriter, shared_idcode_error
 
         is_raw = self._kind == "raw"
         for idcode, count in Counter(entry.idcode for entry in sources.health()).items():

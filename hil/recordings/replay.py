@@ -6,11 +6,11 @@ from pathlib import Path
 
 from hil.client.address import is_url
 from hil.errors import InputError
-from hil.recordings.capture_source import stored_configurations
 from hil.recordings.options import ReadOptions
-from hil.recordings.player import Player
-from hil.recordings.tape import LONGEST_SILENCE_S, Tape
-from hil.recordings.wire import Wire
+from hil.recordings.packets.player import Player
+from hil.recordings.packets.tape import LONGEST_SILENCE_S, Tape
+from hil.recordings.packets.wire import Wire
+from hil.recordings.reading.capture_source import stored_configurations
 from hil.result import Cell, Result, Table
 from hil.sources import open_sources
 from pmu_emulator.serving.errors import ServeError

@@ -5,7 +5,7 @@ import pytest
 
 from hil.captures import Flow
 from hil.errors import InputError
-from hil.recordings.merge import merged
+from hil.recordings.reading.merge import merged
 from hil.sources import ReadOptions
 from pmu_emulator.c37118 import Command, CommandCode, Stamp
 from tests.hil.recordings.synthetic import (

@@ -16,10 +16,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hil.errors import BenchError, InputError
-from hil.recordings.csv_writer import CsvWriter
 from hil.recordings.format import restore_text, safe_text
 from hil.recordings.options import ReadOptions
 from hil.recordings.record import record
+from hil.recordings.writing.csv_writer import CsvWriter
 from pmu_emulator.c37118 import AnalogChannel, Header, PhasorChannel, encode
 from tests.hil.recordings.served import served
 from tests.hil.recordings.synthetic import (

@@ -7,7 +7,7 @@ import pytest
 
 from hil.client.loopback import Loopback
 from hil.recordings.options import ReadOptions
-from hil.recordings.player import Player
+from hil.recordings.packets.player import Player
 from hil.recordings.replay import load_tape
 from hil.sources import open_sources
 from hil.streams.samples import concatenate

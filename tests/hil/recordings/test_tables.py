@@ -9,7 +9,7 @@ import pytest
 
 from hil.errors import InputError
 from hil.files import csv_table
-from hil.recordings import spool
+from hil.recordings.tables import spool
 from tests.hil.recordings.synthetic import START_NS, START_S, Read
 
 CLEAN = """time,station,channel,magnitude,angle_deg,frequency_hz

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from hil.errors import InputError
 from hil.files.timestamps import parse_start
 from hil.recordings.options import ReadOptions
-from hil.recordings.stamps import StampSurvey, Timing, repair_note
+from hil.recordings.tables.stamps import StampSurvey, Timing, repair_note
 from hil.streams.samples import Samples, Station
 
 Frames = Callable[[], Iterator[tuple[int, Samples]]]  # a pass over the blocks, with each one's station

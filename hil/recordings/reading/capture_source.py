@@ -9,9 +9,9 @@ import numpy as np
 
 from hil.captures import Chunk, Flow, read_capture
 from hil.errors import InputError
-from hil.recordings.framing import Framer
-from hil.recordings.part import DeviceBytes, Step
-from hil.recordings.routing import carries_data, routed
+from hil.recordings.packets.framing import Framer
+from hil.recordings.reading.part import DeviceBytes, Step
+from hil.recordings.reading.routing import carries_data, routed
 from hil.streams.channels import StationNames
 from hil.streams.health import StreamHealth
 from hil.streams.reader import StreamReader

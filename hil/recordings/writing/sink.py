@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil.files.headings import folded
-from hil.recordings.merge import joined
+from hil.recordings.reading.merge import joined
 from hil.streams.samples import Channel, Samples, Station
 
 BATCH_ROWS = 65_536

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from hil.files.headings import folded, tidied, unit_of
 from hil.files.table import quoted
 from hil.recordings.format import FORMAT_VERSION, restore_text
-from hil.recordings.layout import PhasorColumns
 from hil.recordings.options import MAX_RATE, ReadOptions
-from hil.recordings.roles import MAGNITUDE_UNITS, Kind, kind_of_name
+from hil.recordings.tables.layout import PhasorColumns
+from hil.recordings.tables.roles import MAGNITUDE_UNITS, Kind, kind_of_name
 from hil.streams.channels import Phase
 
 MAX_SERIES = 100_000

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil.errors import InputError
-from hil.recordings.layout import PhasorColumns
-from hil.recordings.roles import ANGLE_UNITS
+from hil.recordings.tables.layout import PhasorColumns
+from hil.recordings.tables.roles import ANGLE_UNITS
 
 _FULL_TURN_RAD = 2 * math.pi + 0.01
 

@@ -10,13 +10,13 @@ from hil.errors import InputError
 from hil.files.csv_table import CsvTable
 from hil.files.table import Table
 from hil.files.timestamps import TimeParser, iso_text
-from hil.recordings.assembly import Assembler
-from hil.recordings.layout import is_header, layout_of, start_in_name
 from hil.recordings.options import ReadOptions
-from hil.recordings.part import Step
-from hil.recordings.scan import Scan
-from hil.recordings.spool import Spool
-from hil.recordings.survey import Survey
+from hil.recordings.reading.part import Step
+from hil.recordings.tables.assembly import Assembler
+from hil.recordings.tables.layout import is_header, layout_of, start_in_name
+from hil.recordings.tables.scan import Scan
+from hil.recordings.tables.spool import Spool
+from hil.recordings.tables.survey import Survey
 from hil.streams.health import StreamHealth
 from hil.streams.leap import LeapCounter
 from hil.streams.samples import Samples, Station
@@ -49,7 +49,7 @@ class TableSource:
         )
         table: Table
         if is_parquet:
-            from hil.recordings.parquet_table import ParquetTable
+            from hil.recordings.tables.parquet_table import ParquetTable
 
             table = ParquetTable(path, times)
         else:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from hil.captures import Chunk, Flow
-from hil.recordings.part import DeviceBytes
+from hil.recordings.reading.part import DeviceBytes
 from pmu_emulator.c37118.envelope import SYNC, FrameType
 
 _LOOKAHEAD_BYTES = 4 * 2**20

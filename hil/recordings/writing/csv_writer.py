@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil.recordings.format import COLUMNS, FORMAT_VERSION, PHASE_WORDS, safe_text
-from hil.recordings.sink import PhasorRows, RowLabel
+from hil.recordings.writing.sink import PhasorRows, RowLabel
 
 
 class CsvWriter:

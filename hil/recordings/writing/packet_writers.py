@@ -6,8 +6,8 @@ from typing import BinaryIO
 
 from hil.captures import Flow, PcapWriter
 from hil.errors import InputError
-from hil.recordings.framing import Packet
-from hil.recordings.routing import frame_type
+from hil.recordings.packets.framing import Packet
+from hil.recordings.reading.routing import frame_type
 from pmu_emulator.c37118 import Command
 from pmu_emulator.c37118.envelope import FrameType
 

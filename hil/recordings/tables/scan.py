@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from hil.files.headings import folded
 from hil.files.table import Column, Rows, Table, quoted
-from hil.recordings.angles import AngleUnits
-from hil.recordings.layout import Layout, PhasorColumns
 from hil.recordings.options import ReadOptions
-from hil.recordings.series import SeriesIndex
-from hil.recordings.spool import ROW, Spool, SpooledRows
+from hil.recordings.tables.angles import AngleUnits
+from hil.recordings.tables.layout import Layout, PhasorColumns
+from hil.recordings.tables.series import SeriesIndex
+from hil.recordings.tables.spool import ROW, Spool, SpooledRows
 
 _GOOD = ("", "nan", "n/a", "ok", "good", "valid", "normal")
 _BARE_HEX = re.compile(r"0[0-9a-f]{3}|(?=.*[a-f])[0-9a-f]{4}")

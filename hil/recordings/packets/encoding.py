@@ -7,7 +7,7 @@ import numpy as np
 
 from hil.captures import Flow
 from hil.errors import InputError
-from hil.recordings.framing import Packet
+from hil.recordings.packets.framing import Packet
 from hil.streams.channels import infer_phases
 from hil.streams.samples import Channel, Samples, Station
 from pmu_emulator.c37118 import (

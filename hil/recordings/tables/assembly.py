@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from hil.recordings.series import Series
-from hil.recordings.spool import SpooledRows
+from hil.recordings.tables.series import Series
+from hil.recordings.tables.spool import SpooledRows
 from hil.streams.channels import infer_phases
 from hil.streams.samples import Channel, Samples, Station
 

@@ -11,7 +11,15 @@ from hil.errors import InputError
 from hil.files.headings import Heading, folded
 from hil.files.table import Column, quoted
 from hil.files.time_columns import time_columns
-from hil.recordings.roles import MAGNITUDE_UNITS, Kind, Role, is_jsis, kind_of_name, kind_of_word, roles_of
+from hil.recordings.tables.roles import (
+    MAGNITUDE_UNITS,
+    Kind,
+    Role,
+    is_jsis,
+    kind_of_name,
+    kind_of_word,
+    roles_of,
+)
 
 # Columns that say whose row it is. Of each line, the first that is present counts.
 _LABELS = {

@@ -3,7 +3,8 @@
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby, pairwise
-from operator import attrgetter, itemgetter
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +14,22 @@ from pmu_emulator.timing import NS_PER_S
 
 _MOST_HELD_FRAMES = 1000
 
-Piece = tuple[int, int, Samples]  # its time, the index of its source, and the frames
+
+class _Piece(NamedTuple):
+    second: int
+    first_ns: int
+    source: int
+    samples: Samples
+
+
+_second = attrgetter("second")
 
 
 def merged(sources: Sequence[tuple[str, Iterable[list[Samples]]]]) -> Iterator[Samples]:
     """Each source has a name and gives batches. A station's frames keep their order of arrival."""
     latest: dict[str, tuple[int, int]] = {}
     pieces = [_pieces(index, batches) for index, (_, batches) in enumerate(sources)]
-    for _, index, samples in heapq.merge(*pieces, key=itemgetter(0)):
+    for _, _, index, samples in heapq.merge(*pieces, key=attrgetter("second", "first_ns")):
         name = samples.station.name
         other, until_ns = latest.get(name, (index, 0))
         if other != index and samples.time_ns[0] < until_ns:
@@ -32,7 +41,7 @@ def merged(sources: Sequence[tuple[str, Iterable[list[Samples]]]]) -> Iterator[S
         yield samples
 
 
-def _pieces(index: int, batches: Iterable[list[Samples]]) -> Iterator[Piece]:
+def _pieces(index: int, batches: Iterable[list[Samples]]) -> Iterator[_Piece]:
     """A station's last second is held back, since the next batch may have the rest of it."""
     held: dict[str, Samples] = {}
     for batch in batches:
@@ -42,20 +51,22 @@ def _pieces(index: int, batches: Iterable[list[Samples]]) -> Iterator[Piece]:
         goes_on, held = {samples.station.name for samples in batch}, {}
         stations = {name: _seconds(index, own) for name, own in blocks.items()}
         for name, pieces in stations.items():
-            if name in goes_on and len(pieces[-1][2]) < _MOST_HELD_FRAMES:
-                held[name] = pieces.pop()[2]
-        yield from heapq.merge(*stations.values(), key=itemgetter(0))
-    yield from heapq.merge(*(_seconds(index, [samples]) for samples in held.values()), key=itemgetter(0))
+            if name in goes_on and len(pieces[-1].samples) < _MOST_HELD_FRAMES:
+                held[name] = pieces.pop().samples
+        yield from heapq.merge(*stations.values(), key=_second)
+    yield from heapq.merge(*(_seconds(index, [samples]) for samples in held.values()), key=_second)
 
 
-def _seconds(index: int, blocks: list[Samples]) -> list[Piece]:
+def _seconds(index: int, blocks: list[Samples]) -> list[_Piece]:
     pieces = []
     for samples in joined(blocks):
         time_ns = samples.continuous_ns
         # A late frame, or one with a wild stamp, stays with its neighbours.
         earliest_to_come = np.minimum.accumulate(time_ns[::-1])[::-1] // NS_PER_S
         cuts = [0, *(np.flatnonzero(np.diff(earliest_to_come)) + 1).tolist(), len(samples)]
-        pieces += [(int(time_ns[(a + b) // 2]), index, samples[a:b]) for a, b in pairwise(cuts)]
+        for a, b in pairwise(cuts):
+            second = int(time_ns[(a + b) // 2]) // NS_PER_S
+            pieces.append(_Piece(second, int(time_ns[a]), index, samples[a:b]))
     return pieces
 
 

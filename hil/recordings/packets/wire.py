@@ -7,10 +7,10 @@ from operator import itemgetter
 
 import numpy as np
 
-from hil.recordings.capture_source import CaptureSource
-from hil.recordings.encoding import TableEncoder
-from hil.recordings.framing import Framer, Packet, in_time_order, packets_of
-from hil.recordings.part import DeviceBytes, Part, Step
+from hil.recordings.packets.encoding import TableEncoder
+from hil.recordings.packets.framing import Framer, Packet, in_time_order, packets_of
+from hil.recordings.reading.capture_source import CaptureSource
+from hil.recordings.reading.part import DeviceBytes, Part, Step
 from hil.sources import Sources
 from pmu_emulator.c37118 import Configuration, Decoder, UnknownData, encode
 

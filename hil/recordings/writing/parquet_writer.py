@@ -19,7 +19,7 @@ import pyarrow.parquet as pq
 from hil.recordings.arrow import from_numpy, from_texts
 from hil.recordings.format import COLUMNS, FORMAT_VERSION, PHASE_WORDS, safe_text
 from hil.recordings.journal import UNFINISHED_KEY, gathered, journal_batches, journal_of
-from hil.recordings.sink import BATCH_ROWS, PhasorRows
+from hil.recordings.writing.sink import BATCH_ROWS, PhasorRows
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 _TYPES = {

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil.captures import Flow
-from hil.recordings.part import DeviceBytes
+from hil.recordings.reading.part import DeviceBytes
 from pmu_emulator.c37118 import (
     Command,
     Configuration,

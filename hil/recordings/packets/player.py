@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import count, groupby
 
-from hil.recordings.tape import Entry, Tape, Track
+from hil.recordings.packets.tape import Entry, Tape, Track
 from pmu_emulator.c37118 import Configuration
 from pmu_emulator.c37118.checksum import SEED
 from pmu_emulator.device import Frames, Output, Reconfigured

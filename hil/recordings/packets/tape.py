@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hil.recordings.framing import Packet
+from hil.recordings.packets.framing import Packet
 from pmu_emulator.c37118 import CodecError, Configuration, Header, at_level
 from pmu_emulator.timing import NS_PER_S
 

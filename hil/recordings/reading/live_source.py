@@ -15,7 +15,7 @@ from hil.captures import Chunk, Flow
 from hil.captures.flows import STANDARD_PORTS
 from hil.client.client import Client
 from hil.client.traffic import Traffic
-from hil.recordings.part import DeviceBytes, Step
+from hil.recordings.reading.part import DeviceBytes, Step
 from hil.streams.health import StreamHealth
 from hil.streams.samples import Station
 from pmu_emulator.c37118 import Configuration

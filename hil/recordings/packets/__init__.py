@@ -1,0 +1,1 @@
+"""Any recording as timed packets, to be written or replayed."""

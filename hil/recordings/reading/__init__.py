@@ -1,0 +1,1 @@
+"""Captures and live PMUs as sources, and several sources as one."""

@@ -1,0 +1,1 @@
+"""CSV and Parquet recordings, ours and other programs', as sources."""
