@@ -11,15 +11,16 @@ from estimator.field.arrays import ANGLE, LEVEL, MAGNITUDE, MID_SECOND, SLOPE, M
 from estimator.field.common_mode import CommonSeries
 from estimator.field.grid_view import GridView
 from estimator.field.outcome import FieldEstimate
-from estimator.field.readout import ClockFigures, Shared, voltages
+from estimator.field.readout import ClockFigures, Movement, Shared, voltages
 from estimator.field.reduction import Admitted, Reduced, Reducer
 from estimator.field.reset import SharedReset
+from estimator.field.screening import FIRST_GUARD_S
 from estimator.field.settings import FieldSettings
 from estimator.field.tracker import Correction, Tracker
 from estimator.interface import Window
 from estimator.prior import GridPrior
 
-_SETTLED_WINDOWS = 3  # by then a PMU's level is apart from its skew
+_SMEAR_BIAS = 0.1  # of a skew that was fitted through smeared frames
 _MAGNITUDE_WALK = 1e-3**2  # a second, while no PMU reports
 
 
@@ -30,7 +31,7 @@ class _Seen:
     correction: Correction
     series: CommonSeries
     share: Reals  # (2, m): the weights of the PMUs that speak for the grid
-    frequency_ratio: float
+    design: Reals
 
 
 class FieldEstimator:
@@ -50,13 +51,14 @@ class FieldEstimator:
             raise ValueError(f"the reference must be the index of one of the {len(buses)} PMUs")
         self._nominal_hz, self._frequency_hz = nominal_hz, settings.frequency_hz
         view = GridView.unknown(len(buses)) if prior is None else GridView.of(prior, buses, settings)
-        self._tracker = Tracker(view, prior is not None, nominal_hz, settings)
+        self._tracker = Tracker(view, nominal_hz, settings)
         self._reducer, self._reset = Reducer(len(buses), settings.fixed_noise), SharedReset(self._tracker)
         self._first_second: int | None = None
         self._last_second: int | None = None
         self._frequency_left_s: int | None = None
         self._last_magnitude = Shared(np.zeros_like(self._tracker.state.mean), math.nan, math.nan)
-        self._first_angles = np.zeros(len(buses))
+        self._widest_smear_s = FIRST_GUARD_S
+        self._movement = Movement(len(buses))
 
     @classmethod
     def without_grid(
@@ -82,15 +84,13 @@ class FieldEstimator:
         passed = 0 if self._last_second is None else window.second - self._last_second
         self._last_second = window.second
         if self._settings.fixed_noise is not None:
-            self._tracker = Tracker(
-                self._tracker.view, self._tracker.has_grid, self._nominal_hz, self._settings
-            )
+            self._tracker = Tracker(self._tracker.view, self._nominal_hz, self._settings)
         admitted = self._reducer.admit(window)
         self._note_frozen(window, admitted)
         self._tracker.predict(window.second, passed, admitted)
         seen = self._absorb(window, admitted) if admitted.present.any() else None
         estimate = self._read(window, seen, passed)
-        if seen is not None and seen.correction.all_left:
+        if seen is not None and seen.correction.source_left:
             self._frequency_hz, self._frequency_left_s = None, window.second
             self._tracker.distrust_frequency()
             self._reducer.forget_noise()
@@ -107,9 +107,11 @@ class FieldEstimator:
 
     def _note_frozen(self, window: Window, admitted: Admitted) -> None:
         frozen, present = admitted.frozen.sum(axis=0), admitted.present.sum(axis=0)
-        for pmu, log in enumerate(self._tracker.logs):
+        for pmu, log in enumerate(self._tracker.monitor.logs):
             if frozen[pmu] > present[pmu]:
-                self._tracker.sensors[pmu].frozen(window.second + window.time_s[admitted.frozen[:, pmu]][0])
+                self._tracker.monitor.sensors[pmu].frozen(
+                    window.second + window.time_s[admitted.frozen[:, pmu]][0]
+                )
             elif present[pmu] and log.events:
                 log.end(window.second, "stuck")
 
@@ -124,6 +126,9 @@ class FieldEstimator:
             relative = window.voltage_pu / (source[:, None] * base)
         reduced = self._reducer.reduce(window.time_s, relative, admitted.present, predicted, free)
 
+        if reduced.smear_s > self._widest_smear_s:
+            self._widest_smear_s = reduced.smear_s
+            tracker.distrust_skews(_SMEAR_BIAS)
         fit, rows = reduced.fit, reduced.used.any(axis=1)
         lines = predicted + fit.lines
         # With its bus's angle put back, a line outlasts a change of forecast.
@@ -132,7 +137,8 @@ class FieldEstimator:
             window.second, window.time_s[rows], fit.common[:, rows], fit.common_weight[:, rows], whole, rows
         )
         frequency_ratio = stated_ratio + series.rate_rad_s() / (2 * np.pi * self._nominal_hz)
-        correction = tracker.correct(window.second, reduced, lines, free, frequency_ratio)
+        design = tracker.state.design(tracker.view.at_pmus, frequency_ratio)
+        correction = tracker.correct(window.second, reduced, lines, design, free)
 
         weight = reduced.used.sum(axis=0) / reduced.variance
         if free[ANGLE]:
@@ -144,7 +150,7 @@ class FieldEstimator:
             )
         trusted = weight * (correction.steady | ~correction.steady.any(axis=1, keepdims=True))
         share = ratio(trusted, trusted.sum(axis=1, keepdims=True))
-        return _Seen(reduced, predicted, correction, replace(series, lines=lines), share, frequency_ratio)
+        return _Seen(reduced, predicted, correction, replace(series, lines=lines), share, design)
 
     def _scale_new_pmus(self, window: Window, present: Mask) -> None:
         tracker = self._tracker
@@ -171,15 +177,16 @@ class FieldEstimator:
         else:
             share = seen.share[quantity]
             value, variance = seen.series.value_at(time_s, quantity, share)
-            mean_line = share @ tracker.state.design(tracker.view.at_pmus, seen.frequency_ratio)[quantity]
+            mean_line = share @ seen.design[quantity]
             row = -(mean_line[LEVEL] + mean_line[SLOPE] * (time_s - MID_SECOND))
+            row[tracker.state.source] = 0.0  # every bus has it too
             shared = Shared(row, value, variance + float(share**2 @ tracker.restless.jitter[quantity, LEVEL]))
         if quantity == MAGNITUDE:
             self._last_magnitude = shared
         return shared
 
     def _read(self, window: Window, seen: _Seen | None, passed: int) -> FieldEstimate:
-        tracker, state, pmus = self._tracker, self._tracker.state, len(self._tracker.clocks)
+        tracker, state, pmus = self._tracker, self._tracker.state, len(self._tracker.monitor.clocks)
         time_s = float(window.time_s[-1]) if len(window.time_s) else 0.0
         clocks = ClockFigures(tracker, self._settings)
         magnitude, angle = (
@@ -193,7 +200,7 @@ class FieldEstimator:
         absolute, absolute_covariance = clocks.skew(relative=False)
         offset, offset_sigma = clocks.offset()
         angle_error, angle_error_sigma = clocks.angle_error()
-        moved = self._moved()
+        moved = self._movement.update(tracker, bool(self._free[ANGLE]))
         return FieldEstimate(
             second=window.second,
             time_s=time_s,
@@ -207,10 +214,12 @@ class FieldEstimator:
             relative_to=self._relative_to(),
             reference=self._settings.reference,
             frequency_hz=self._settings.frequency_hz,
-            frequency_left_s=window.second if seen and seen.correction.all_left else self._frequency_left_s,
+            frequency_left_s=window.second
+            if seen and seen.correction.source_left
+            else self._frequency_left_s,
             has_grid=tracker.has_grid,
             disturbed=seen is not None and seen.reduced.disturbed,
-            events=tuple(log.events for log in tracker.logs),
+            events=tuple(log.reported() for log in tracker.monitor.logs),
             skew_covariance_ppm2=covariance,
             absolute_skew_ppm=absolute,
             absolute_skew_sigma_ppm=np.sqrt(np.abs(absolute_covariance.diagonal())),
@@ -231,26 +240,12 @@ class FieldEstimator:
             return "reference"
         return "reset" if self._frequency_hz is None else "frequency"
 
-    def _moved(self) -> Reals:
-        """The excursion; without a grid also whatever else has moved the angle."""
-        tracker = self._tracker
-        moved = tracker.state.mean[tracker.state.excursion]
-        if not tracker.has_grid:
-            angles = tracker.state.mean[tracker.state.grid[len(moved) :]]
-            self._first_angles = np.where(
-                tracker.windows_seen <= _SETTLED_WINDOWS, angles, self._first_angles
-            )
-            wandered = angles - self._first_angles
-            heard = tracker.windows_seen > 0
-            moved += wandered - (np.median(wandered[heard]) if self._free[ANGLE] and heard.any() else 0.0)
-        return moved
-
     def _clock_error(self, window: Window, seen: _Seen | None, moved: Reals) -> Reals:
         """The fitted clock of each PMU plus what each frame leaves unexplained."""
         if seen is None:
             return np.full(window.voltage_pu.shape, np.nan)
         state, time_s, reduced = self._tracker.state, window.time_s, seen.reduced
-        model = state.design(self._tracker.view.at_pmus, seen.frequency_ratio)[ANGLE] @ state.mean
+        model = seen.design[ANGLE] @ state.mean
         rest = reduced.angle_rad + along(seen.predicted[ANGLE] - model, time_s)
         present = reduced.angle_rad != 0
         if self._free[ANGLE] and reduced.used.any(axis=0).sum() > 1:

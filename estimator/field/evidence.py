@@ -1,4 +1,4 @@
-"""A window's surprise, and the simplest story that explains it: a few PMUs, or the loads."""
+"""A window's surprise, in a form from which any part can be taken out cheaply."""
 
 from dataclasses import dataclass, field
 
@@ -8,11 +8,9 @@ from estimator.field.arrays import ANGLE, LEVEL, SLOPE, Indices, Mask, Reals
 
 # Chi-squared with two degrees of freedom passes this once in 66 million tests.
 SURPRISING = 36.0
-_GRID_SURPRISING = 8.0  # standard deviations
-_JUMP_VARIANCES = 10.0 ** np.arange(-4.0, 1.0, 0.5)  # against the forecast's own
 _ANYTHING = 1e-2  # the precision of an error that may have any size
 # However quiet a PMU is, a few times this (relative magnitude; about 0.3 us of angle) is no fault.
-_NEGLIGIBLE = np.array([3e-4, 1.1e-4])[:, None] ** 2
+_NEGLIGIBLE = np.array([3e-4, 1.1e-4]) ** 2
 
 
 @dataclass(frozen=True)
@@ -24,27 +22,30 @@ class Evidence:
 
     @staticmethod
     def of(innovation: Reals, covariance: Reals, measured: Mask, free: Mask) -> "Evidence":
-        """What all PMUs share in a `free` quantity says nothing."""
-        rows = np.flatnonzero(measured)
-        precision = np.zeros_like(covariance)
-        precision[np.ix_(rows, rows)] = np.linalg.inv(covariance[np.ix_(rows, rows)])
-        shared = np.repeat(np.eye(4)[:, np.repeat(free, 2)], len(innovation) // 4, axis=0)
+        """`measured` is (2, m). What all PMUs share in a `free` quantity says nothing."""
+        if measured.all():
+            precision = np.linalg.inv(covariance)
+        else:
+            rows = np.flatnonzero(np.repeat(measured, 2, axis=0))
+            precision = np.zeros_like(covariance)
+            precision[np.ix_(rows, rows)] = np.linalg.inv(covariance[np.ix_(rows, rows)])
+        shared = np.repeat(np.eye(4)[:, np.repeat(free, 2)], measured.shape[1], axis=0)
         lean = precision @ shared
         precision -= lean @ np.linalg.solve(shared.T @ lean + 1e-9 * np.eye(shared.shape[1]), lean.T)
         precision = (precision + precision.T) / 2
         return Evidence(precision @ innovation, precision)
 
-    def rows_of(self, quantity: int, pmu: int) -> Indices:
-        return len(self.score) // 4 * (2 * quantity + np.arange(2)) + pmu
-
     def without(self, quantity: int, pmu: int) -> tuple["Evidence", float]:
         """With one PMU's line left out; and the chi-squared that goes with it."""
-        rows = self.rows_of(quantity, pmu)
+        rows = self._rows_of(quantity, pmu)
         lean = self.precision[:, rows]
         inverse = np.linalg.inv(lean[rows] + _ANYTHING * np.eye(2))
         error = inverse @ self.score[rows]
         rest = Evidence(self.score - lean @ error, self.precision - lean @ inverse @ lean.T)
         return rest, float(error @ self.score[rows])
+
+    def without_common(self, quantity: int) -> "Evidence":
+        return self.with_noise(self._common(quantity), 1 / _ANYTHING)
 
     def with_noise(self, factor: Reals, variance: float) -> "Evidence":
         """As if S were larger by variance x factor factor'."""
@@ -59,26 +60,51 @@ class Evidence:
     def own_precision(self) -> Reals:
         return np.maximum(self.precision.diagonal(), 0.0).reshape(2, 2, -1)
 
-    def surprise(self, negligible: Reals | float = _NEGLIGIBLE) -> Reals:
+    def surprise(self, tolerance: float) -> Reals:
         """Chi-squared (2, m) of each PMU's line against everything else."""
         pmus = len(self.score) // 4
         score, own = self.score.reshape(2, 2, pmus), self.own_precision()
-        level, slope = own[:, LEVEL], own[:, SLOPE]
-        mixed = np.append(self.precision.diagonal(pmus), np.zeros(pmus)).reshape(2, 2, pmus)[:, 0]
-        a = 1 + level + negligible * (level**2 + mixed**2)
-        b = mixed * (1 + negligible * (level + slope))
-        c = 1 + slope + negligible * (slope**2 + mixed**2)
-        u, v = score[:, LEVEL], score[:, SLOPE]
-        return np.asarray((c * u**2 - 2 * b * u * v + a * v**2) / np.maximum(a * c - b**2, 1e-9 * a * c))
+        between = self.precision.diagonal(pmus).reshape(3, pmus)[::2]
+        return _chi_squared(score, own, between, tolerance * _NEGLIGIBLE[:, None])
+
+    def common_surprise(self, tolerance: float) -> float:
+        """The same for a line that all angles share."""
+        common = self._common(ANGLE)
+        block, score = common.T @ self.precision @ common, (self.score @ common)[None]
+        return float(
+            _chi_squared(score, block.diagonal()[None], block[0, 1:], tolerance * _NEGLIGIBLE[1:])[0]
+        )
+
+    def slope_is_off(self, quantity: int, pmu: int) -> bool:
+        level, slope = self._rows_of(quantity, pmu)
+        lean = self.precision[level, slope] / (self.precision[level, level] + _ANYTHING)
+        own = self.precision[slope, slope] - lean * self.precision[level, slope]
+        return bool((self.score[slope] - lean * self.score[level]) ** 2 > 16 * (own + 1))
 
     def excess_along(self, factor: Reals) -> tuple[float, float]:
         """How much variance S lacks along `factor`, in standard deviations; and one of those."""
         seen = factor.T @ self.precision @ factor
-        information = float((seen**2).sum())
+        information = float(np.vdot(seen, seen))
         if information < 1e-6:
             return 0.0, 0.0
-        excess = float(((factor.T @ self.score) ** 2).sum() - np.trace(seen))
+        excess = float(((self.score @ factor) ** 2).sum() - np.trace(seen))
         return excess / (2 * information) ** 0.5, (2 / information) ** 0.5
+
+    def _rows_of(self, quantity: int, pmu: int) -> Indices:
+        return len(self.score) // 4 * (2 * quantity + np.arange(2)) + pmu
+
+    def _common(self, quantity: int) -> Reals:
+        return np.repeat(np.eye(4)[:, 2 * quantity : 2 * quantity + 2], len(self.score) // 4, axis=0)
+
+
+def _chi_squared(score: Reals, own: Reals, between: Reals, negligible: Reals) -> Reals:
+    """u' inv(M + negligible M M + I) u for each 2 x 2 block M, whose diagonal is `own`."""
+    level, slope = own[:, LEVEL], own[:, SLOPE]
+    a = 1 + level + negligible * (level**2 + between**2)
+    b = between * (1 + negligible * (level + slope))
+    c = 1 + slope + negligible * (slope**2 + between**2)
+    u, v = score[:, LEVEL], score[:, SLOPE]
+    return np.asarray((c * u**2 - 2 * b * u * v + a * v**2) / np.maximum(a * c - b**2, 1e-9 * a * c))
 
 
 @dataclass(frozen=True)
@@ -87,6 +113,7 @@ class Anomaly:
     pmu: int
     twin: int | None  # the only PMU that it was compared with
     slope_is_off: bool
+    gradual: bool = False  # seen over several windows, not in one
 
 
 @dataclass(frozen=True)
@@ -94,57 +121,5 @@ class Story:
     rest: Evidence
     anomalies: list[Anomaly] = field(default_factory=list)
     load_jump: float = 0.0  # a variance, against the forecast's own
+    source_left: bool = False
     merit: float = 0.0  # twice the log of its odds against "nothing happened"
-
-
-def explain(evidence: Evidence, loads: Reals | None, suspicion: Reals) -> Story:
-    """`loads` is the factor of what a change of loads does to the lines; `suspicion` (m,) breaks ties."""
-    best = _blame_pmus(evidence, suspicion)
-    if loads is None or not (best.anomalies or evidence.excess_along(loads)[0] > _GRID_SURPRISING):
-        return best
-    spectrum, modes = np.linalg.eigh(loads.T @ evidence.precision @ loads)
-    spread = 1 + _JUMP_VARIANCES[:, None] * np.maximum(spectrum, 0.0)
-    explained = _JUMP_VARIANCES[:, None] * (modes.T @ (loads.T @ evidence.score)) ** 2 / spread
-    merits = (explained - np.log(spread)).sum(axis=1) - 10
-    likeliest = int(np.argmax(merits))
-    for rung in range(likeliest, -1, -2):  # a faulty PMU would make the jump look larger than it is
-        jump = float(_JUMP_VARIANCES[rung])
-        story = _blame_pmus(evidence.with_noise(loads, jump), suspicion)
-        if story.merit + merits[rung] > best.merit:
-            best = Story(story.rest, story.anomalies, jump, story.merit + merits[rung])
-        elif best.load_jump:
-            break
-    return best
-
-
-def _blame_pmus(evidence: Evidence, suspicion: Reals) -> Story:
-    anomalies, merit = [], 0.0
-    for _ in range(2 * len(suspicion)):
-        surprising = evidence.surprise() > SURPRISING
-        if not surprising.any():
-            break
-        ranking = evidence.surprise(0.0) * surprising * suspicion
-        quantity, pmu = divmod(int(np.argmax(ranking)), len(suspicion))
-        rest, chi_squared = evidence.without(quantity, pmu)
-        anomalies.append(
-            Anomaly(
-                quantity, pmu, _twin(evidence, rest, quantity, pmu), _slope_is_off(evidence, quantity, pmu)
-            )
-        )
-        merit += chi_squared - 2 * np.log(chi_squared + 1) - 16
-        evidence = rest
-    return Story(evidence, anomalies, merit=merit)
-
-
-def _twin(before: Evidence, after: Evidence, quantity: int, pmu: int) -> int | None:
-    was, now = before.own_precision()[quantity, LEVEL], after.own_precision()[quantity, LEVEL]
-    twins = [int(other) for other in np.flatnonzero((now < 0.02 * was) & (was > 1)) if other != pmu]
-    return twins[0] if twins else None
-
-
-def _slope_is_off(evidence: Evidence, quantity: int, pmu: int) -> bool:
-    level, slope = evidence.rows_of(quantity, pmu)
-    precision, score = evidence.precision, evidence.score
-    lean = precision[level, slope] / (precision[level, level] + _ANYTHING)
-    own = precision[slope, slope] - lean * precision[level, slope]
-    return quantity == ANGLE and bool((score[slope] - lean * score[level]) ** 2 > 16 * (own + 1))

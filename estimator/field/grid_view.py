@@ -24,6 +24,7 @@ class GridView:
     basis: Reals  # (2, buses, k)
     unseen_variance: Reals  # (2, buses)
     buses: Indices  # of the PMUs
+    has_grid: bool = True
 
     @staticmethod
     def of(prior: GridPrior, buses: Sequence[int], settings: FieldSettings) -> "GridView":
@@ -45,7 +46,7 @@ class GridView:
     def unknown(pmus: int) -> "GridView":
         """No grid: each PMU has a bus to itself, and z is those buses' magnitudes and angles."""
         basis = np.eye(2 * pmus).reshape(2, pmus, 2 * pmus)
-        return GridView(np.ones(pmus, complex), basis, np.zeros((2, pmus)), np.arange(pmus))
+        return GridView(np.ones(pmus, complex), basis, np.zeros((2, pmus)), np.arange(pmus), has_grid=False)
 
     @cached_property
     def at_pmus(self) -> Reals:
@@ -57,11 +58,17 @@ class GridView:
         factor = np.einsum("ab,qmk->qambk", np.linalg.cholesky(WALK_IN_LINES), self.at_pmus)
         return np.asarray(factor.reshape(4 * len(self.buses), -1))
 
-    def walk_covariances(self, variance: Reals) -> tuple[Reals, Reals]:
-        """For a walk of z: the covariance of the lines, and of the walk's end with the lines."""
-        factor = self.load_factor
+    def walk_in_lines(self, variance: Reals) -> Reals:
+        """The covariance (4m, 4m) that a walk of z gives the lines."""
+        pmus = len(self.buses)
+        flat = self.at_pmus.reshape(2 * pmus, -1)
+        levels = ((flat * variance) @ flat.T).reshape(2, 1, pmus, 2, 1, pmus)
+        return (levels * WALK_IN_LINES[:, None, None, :, None]).reshape(4 * pmus, 4 * pmus)
+
+    def walk_with_lines(self, variance: Reals) -> Reals:
+        """The covariance (k, 4m) of the walk's end with the lines."""
         cross = (variance * self.at_pmus)[:, None] * WALK_IN_END[:, None, None]
-        return (factor * np.tile(variance, 2)) @ factor.T, cross.reshape(len(factor), -1).T
+        return cross.reshape(4 * len(self.buses), -1).T
 
     def rotation_from(self, earlier: "GridView") -> Reals:
         """The orthogonal map of z that changes least what the PMUs see."""

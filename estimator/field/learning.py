@@ -6,7 +6,6 @@ Each estimate is a running mean less its own standard error, so a quiet bench is
 import numpy as np
 
 from estimator.field.arrays import Reals, ratio
-from estimator.field.evidence import Evidence
 
 _LONGEST_MEMORY = 60.0  # windows
 _CLIP_SIGMAS = 4.0
@@ -21,8 +20,9 @@ class Restlessness:
         self._mean_jitter = first_jitter.copy()
         self._mean_gain = np.zeros_like(first_jitter)  # of the filter that would follow the walk
         self._gain = np.zeros_like(first_jitter)
-        self._recent = np.zeros_like(first_jitter)
+        self._recent, self._last, self._last_telling = np.zeros((3, *first_jitter.shape))
         self._windows = np.zeros_like(first_jitter)
+        self.walking_windows = np.zeros_like(first_jitter)  # how long there has been a walk
 
     def learn(self, score: Reals, precision: Reals, noise: Reals) -> None:
         variance = ratio(np.array(1.0), precision)
@@ -33,10 +33,10 @@ class Restlessness:
         self._windows = np.minimum(self._windows + telling, _LONGEST_MEMORY)
 
         rate = telling / (self._windows + 3)
-        self._mean_jitter += rate * (
-            self.jitter + variance * (z**2 - 1 - z * self._recent) - self._mean_jitter
-        )
-        doubt = np.sqrt(2 / (self._windows + 3)) * noise
+        excess = (z - self._last) ** 2 / (1 + self._last_telling**2) - 1  # a slow change is not jitter
+        self._mean_jitter += rate * (self.jitter + variance * excess - self._mean_jitter)
+        self._last, self._last_telling = z * telling, telling
+        doubt = np.sqrt(3 / (self._windows + 3)) * noise
         self.jitter = np.maximum(self._mean_jitter - doubt, 0.0)
 
         rate = telling / (self._windows + 15)
@@ -44,6 +44,11 @@ class Restlessness:
         self._gain = np.clip(self._mean_gain - 0.8 / np.sqrt(self._windows + 15), 0.0, 1.2)
         self.walk = np.where(telling > 0.5, self._gain**2 * variance, self.walk)
         self._recent += 0.3 * telling * (z - self._recent)
+        self.walking_windows = (self.walking_windows + telling) * (self._gain > 0)
+
+    def forget_walk(self, row: tuple[int, int, int]) -> None:
+        for array in (self.walk, self._gain, self._mean_gain, self._recent, self.walking_windows):
+            array[row] = 0.0
 
 
 class LoadWander:
@@ -55,8 +60,8 @@ class LoadWander:
         self.variance = 2e-4
         self._windows = 5.0
 
-    def learn(self, lasting: Evidence, loads: Reals) -> None:
-        sigmas, sigma = lasting.excess_along(loads)
+    def learn(self, sigmas: float, sigma: float) -> None:
+        """The innovations had `sigmas` times `sigma` more variance than expected."""
         if sigma:
             self._windows = min(self._windows + 1, _LONGEST_MEMORY)
             step = min(sigmas, _CLIP_SIGMAS) * min(sigma, 4 * self.variance + 1e-3) / self._windows

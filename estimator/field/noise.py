@@ -43,7 +43,10 @@ class NoiseModel:
             seen = np.maximum(ratio((residual**2).sum(axis=1), freedom), _QUIETEST)
             telling = freedom >= _LEAST_FREEDOM
             outliers = _outliers(residual, used, np.where(learned, self.variance, _QUIETEST), freedom)
-            noisier = seen > self.variance * (_NOISIER + ratio(np.array(20.0), freedom))
+            if outliers.any() and used.any(axis=0).sum() == 2:  # both look alike; the rougher is at fault
+                rough = np.abs(_all_roughness(time_s, values, used)).max(axis=0)
+                outliers &= rough == (rough * outliers).max(axis=1, keepdims=True)
+            noisier = seen > self._plausible(freedom)
             wanted = np.where(telling & (noisier | ~learned), seen, self.variance)
             settled = not outliers.any() and np.abs(np.log(wanted / variance)).max() < 0.3
             if settled or remaining == 1:
@@ -56,7 +59,7 @@ class NoiseModel:
     def learn(self, robust: RobustFit) -> None:
         freedom = np.where(robust.seen_freedom >= 1, robust.seen_freedom, 0.0)
         learned = self._freedom >= _LEAST_FREEDOM
-        most = self.variance * (_NOISIER + ratio(np.array(20.0), freedom))
+        most = self._plausible(freedom)
         seen = np.where(learned, np.minimum(robust.seen_variance, most), robust.seen_variance)
         # A far quieter window shows that the earlier ones held more than noise.
         stale = (seen < self.variance / 10) & (freedom >= 10)
@@ -69,6 +72,10 @@ class NoiseModel:
         products = (residual[:, 1:] * residual[:, :-1]).sum(axis=1) / power
         self._neighbours = _MEMORY * self._neighbours + products * (pairs > 0)
         self._pairs = _MEMORY * self._pairs + pairs
+
+    def _plausible(self, freedom: Reals) -> Reals:
+        """The largest variance that a window shows by chance."""
+        return self.variance * (_NOISIER + ratio(20 * self._inflation(), freedom))
 
     def _inflation(self) -> Reals:
         """Frames whose noise is correlated tell less than their number suggests."""
@@ -102,12 +109,16 @@ def _roughness(time_s: Reals, values: Reals, used: Mask, column: int) -> Reals:
     return rough
 
 
+def _all_roughness(time_s: Reals, values: Reals, used: Mask) -> Reals:
+    rough = np.zeros_like(values)
+    for column in np.flatnonzero(used.any(axis=0)):
+        rough[:, :, column] = _roughness(time_s, values, used, column)
+    return rough
+
+
 def _shared_out(seen: Reals, time_s: Reals, values: Reals, used: Mask) -> Reals:
     """Two PMUs show only the sum of their variances; the rougher one has more of it."""
-    own = np.zeros_like(seen)
-    for column in np.flatnonzero(used.any(axis=0)):
-        power = (_roughness(time_s, values, used, column) ** 2).sum(axis=1)
-        own[:, column] = power / used[:, column].sum() + _QUIETEST
+    own = ratio((_all_roughness(time_s, values, used) ** 2 + _QUIETEST * used).sum(axis=1), used.sum(axis=0))
     total = (seen * (own > 0)).sum(axis=1, keepdims=True)
     return np.maximum(total * own / own.sum(axis=1, keepdims=True), _QUIETEST)
 

@@ -10,6 +10,7 @@ from estimator.field.settings import FieldSettings
 from estimator.field.state import State
 from estimator.field.tracker import Tracker
 
+_SETTLED_WINDOWS = 3  # by then a PMU's level is apart from its skew
 _UNOBSERVED = 0.9  # of the prior's variance is left
 
 
@@ -34,6 +35,28 @@ def voltages(view: GridView, state: State, shared: list[Shared]) -> tuple[Phasor
     sigma = np.sqrt(np.maximum(variance + view.unseen_variance, 0.0))
     voltage = view.voltage_pu * (1 + mean[MAGNITUDE]) * np.exp(1j * mean[ANGLE])
     return voltage, sigma[MAGNITUDE] * np.abs(view.voltage_pu), sigma[ANGLE]
+
+
+class Movement:
+    """How far each angle has moved: the clock's excursion and, without a grid, whatever else moved it."""
+
+    def __init__(self, pmus: int) -> None:
+        self._angles, self._wandered = np.zeros((2, pmus))
+        self._settled = np.zeros(pmus, bool)
+
+    def update(self, tracker: Tracker, free: bool) -> Reals:
+        state = tracker.state
+        excursion = state.mean[state.excursion]
+        if tracker.has_grid:
+            return excursion
+        angles = state.mean[state.grid[len(excursion) :]] + state.mean[state.source]
+        settled = (tracker.windows_seen >= _SETTLED_WINDOWS) & tracker.monitor.in_mode("locked")
+        if (followed := settled & self._settled).any():
+            change = (angles - self._angles)[followed]
+            self._wandered[followed] += change - free * change.mean()
+            self._wandered[followed] -= free * np.median(self._wandered[followed])
+        self._angles, self._settled = angles, settled
+        return excursion + self._wandered
 
 
 class ClockFigures:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.field.arrays import ANGLE, MAGNITUDE, SLOPE, Mask, Phasors, Reals, along, ratio
+from estimator.field.arrays import ANGLE, MAGNITUDE, SLOPE, Mask, Phasors, Reals, along
 from estimator.field.line_fit import LineFit, fit_lines, unwrapped_angles
 from estimator.field.noise import NoiseModel
 from estimator.field.screening import FrozenValues, ResetSmear
@@ -12,6 +12,7 @@ from estimator.interface import Window
 from estimator.parameters import Noise
 
 _DISTURBANCE = 0.02  # of the common magnitude, within a second
+_LOAD_CHANGE = 1e-3  # likewise, from one second to the next
 _DEAD = 1e-30
 
 
@@ -30,14 +31,17 @@ class Reduced:
     angle_rad: Reals  # (n, m) likewise
     used: Mask  # (n, m)
     variance: Reals  # (2, m) of one frame
+    usual_variance: Reals  # which a step within the window does not inflate
     outliers: Reals  # (m,)
-    disturbed: bool
-    smear_s: float
+    disturbed: bool = False
+    magnitude_change: float = 0.0  # of all PMUs together since the last window; 0 unless it stands out
+    smear_s: float = 0.0
 
 
 class Reducer:
     def __init__(self, pmus: int, fixed_noise: Noise | None) -> None:
         self._frozen, self._smear, self._noise = FrozenValues(pmus), ResetSmear(pmus), NoiseModel(pmus)
+        self._magnitude: tuple[float, float] | None = None  # the last common one, and its variance
         self._fixed_variance = None
         if fixed_noise is not None:
             sigmas = (fixed_noise.magnitude, fixed_noise.angle_rad)
@@ -66,41 +70,40 @@ class Reducer:
         angle_rad = unwrapped_angles(time_s, relative * np.exp(-1j * expected[ANGLE]), present)
         values = np.stack([(np.abs(relative) - 1 - expected[MAGNITUDE]) * present, angle_rad])
         if self._fixed_variance is not None:
-            fit = fit_lines(time_s, values, present, self._fixed_variance, free)
-            return Reduced(
-                fit, angle_rad, present, self._fixed_variance, np.zeros(present.shape[1]), False, 0.0
-            )
+            variance = self._fixed_variance
+            fit = fit_lines(time_s, values, present, variance, free)
+            return Reduced(fit, angle_rad, present, variance, variance, np.zeros(present.shape[1]))
 
         smear_s, kept = self._smear.guard_s, self._smear.keep(time_s, present)
         robust = self._noise.fit(time_s, values, kept, free)
         fit, dropped = robust.fit, kept & ~robust.used
-        heard = fit.common_weight[MAGNITUDE] > 0
-        swing = np.ptp(fit.common[MAGNITUDE, heard]) if heard.any() else 0.0
-        disturbed = bool(swing > max(_DISTURBANCE, 8 / np.sqrt(fit.common_weight[MAGNITUDE].max() + 1)))
+        disturbed, change = self._voltage_moves(fit.common[MAGNITUDE], fit.common_weight[MAGNITUDE])
         if not disturbed:
             self._noise.learn(robust)
-            self._learn_smear(
-                time_s, angle_rad, present & ~dropped, robust.variance[ANGLE], fit, predicted, free
-            )
-        outliers = dropped.sum(axis=0) * float(not disturbed)
-        return Reduced(fit, angle_rad, robust.used, robust.variance, outliers, disturbed, smear_s)
+            if predicted[ANGLE, SLOPE].any():
+                residual, variance = angle_rad - along(fit.lines[ANGLE], time_s), robust.variance[ANGLE]
+                weight = (present & ~dropped) / variance
+                self._smear.learn(
+                    time_s, residual, weight, predicted[ANGLE, SLOPE], variance**0.5, free[ANGLE]
+                )
+        alone = dropped.copy()  # a run of dropped frames is a step, which the filter will judge
+        alone[1:] &= ~dropped[:-1]
+        alone[:-1] &= ~dropped[1:]
+        outliers = alone.sum(axis=0) * float(not disturbed)
+        usual = np.minimum(robust.variance, self._noise.variance)
+        return Reduced(
+            fit, angle_rad, robust.used, robust.variance, usual, outliers, disturbed, change, smear_s
+        )
 
-    def _learn_smear(
-        self,
-        time_s: Reals,
-        angle_rad: Reals,
-        usable: Mask,
-        variance: Reals,
-        fit: LineFit,
-        predicted: Reals,
-        free: Mask,
-    ) -> None:
-        weight = usable / variance
-        residual = angle_rad - along(fit.lines[ANGLE], time_s)
-        skew_rad_s = predicted[ANGLE, SLOPE]
-        if not skew_rad_s.any():
-            return
-        if free[ANGLE]:
-            residual -= ratio((weight * residual).sum(axis=1), weight.sum(axis=1))[:, None]
-            skew_rad_s = skew_rad_s - np.average(skew_rad_s, weights=weight.sum(axis=0) + 1e-9)
-        self._smear.learn(time_s, residual, weight, skew_rad_s, np.sqrt(variance))
+    def _voltage_moves(self, common: Reals, weight: Reals) -> tuple[bool, float]:
+        """Whether the common magnitude was disturbed, and by how much it has changed."""
+        total = float(weight.sum())
+        if not total:
+            return False, 0.0
+        disturbed = np.ptp(common[weight > 0]) > max(_DISTURBANCE, 8 / np.sqrt(weight.max()))
+        earlier, self._magnitude = self._magnitude, (float(weight @ common) / total, 1 / total)
+        if earlier is None:
+            return bool(disturbed), 0.0
+        change = abs(self._magnitude[0] - earlier[0])
+        stands_out = change > max(_LOAD_CHANGE, 5 * (earlier[1] + 1 / total) ** 0.5)
+        return bool(disturbed), change * stands_out

@@ -18,7 +18,9 @@ _LASTING_WINDOWS = 3
 class SharedReset:
     def __init__(self, tracker: Tracker) -> None:
         self._tracker = tracker
-        self._scatter = ResetScatter(2 * (_FIRST_JITTER_US / tracker.us_per_rad) ** 2 / len(tracker.clocks))
+        self._scatter = ResetScatter(
+            2 * (_FIRST_JITTER_US / tracker.us_per_rad) ** 2 / len(tracker.monitor.clocks)
+        )
         self._earlier: CommonSeries | None = None
         self._strays = 0  # successive jumps on one side of the expected, with its sign
 
@@ -27,7 +29,7 @@ class SharedReset:
         earlier, self._earlier = self._earlier, series
         if series is None or earlier is None:
             return
-        modelled = np.array([clock.mode != "settling" for clock in self._tracker.clocks])
+        modelled = ~self._tracker.monitor.in_mode("settling")
         share = weight * (series.steady & earlier.steady & modelled)
         share = ratio(share, share.sum())
         jump = jump_between(earlier, series, share, smear_s) if share.any() else None
@@ -57,11 +59,11 @@ class SharedReset:
 
     def _start_again(self, second: int, share: Reals, innovation: float) -> None:
         tracker = self._tracker
-        resetting = [pmu for pmu in np.flatnonzero(share) if tracker.clocks[pmu].mode == "locked"]
+        resetting = [pmu for pmu in np.flatnonzero(share) if tracker.monitor.clocks[pmu].mode == "locked"]
         for pmu in resetting:
             skew = int(tracker.state.skew[pmu])
             before_ppm = float(tracker.state.mean[skew]) * tracker.us_per_rad
             if abs(before_ppm) > 1 and tracker.windows_seen[pmu] > 2 * _LASTING_WINDOWS:
-                tracker.logs[pmu].put(None, Event("reset_changed", second, second, before_ppm))
+                tracker.monitor.logs[pmu].put(None, Event("reset_changed", second, second, before_ppm))
         tracker.state.widen_together(tracker.state.skew, (10 * innovation) ** 2)
         self._strays = 0

@@ -4,8 +4,10 @@ import numpy as np
 
 from estimator.field.arrays import Mask, Phasors, Reals, ratio
 
-_GUARDS_S = np.array([0.0, 0.05, 0.1, 0.2])
+FIRST_GUARD_S = 0.05
+_GUARDS_S = np.array([0.0, FIRST_GUARD_S, 0.1, 0.15, 0.2])
 _LEAST_KEPT = 4
+_HARMLESS_PULL = 0.01  # of the skew
 
 
 class FrozenValues:
@@ -41,7 +43,7 @@ class ResetSmear:
     """
 
     def __init__(self, pmus: int) -> None:
-        self.guard_s = float(_GUARDS_S[1])
+        self.guard_s = FIRST_GUARD_S
         self._sums = np.zeros((len(_GUARDS_S) - 1, pmus))
         self._weights = np.zeros_like(self._sums)
 
@@ -50,9 +52,13 @@ class ResetSmear:
         return np.where(inner.sum(axis=0) >= _LEAST_KEPT, inner, present)
 
     def learn(
-        self, time_s: Reals, residual: Reals, weight: Reals, skew_rad_s: Reals, noise_rad: Reals
+        self, time_s: Reals, residual: Reals, weight: Reals, skew_rad_s: Reals, noise_rad: Reals, free: bool
     ) -> None:
         """Smear pulls early frames the way of the skew, and late ones the other way."""
+        too_small = bool((np.abs(skew_rad_s) < 0.6 * noise_rad).all())
+        if free:  # the smear that all PMUs share went with the common angle
+            residual = residual - ratio((weight * residual).sum(axis=1), weight.sum(axis=1))[:, None]
+            skew_rad_s = skew_rad_s - np.average(skew_rad_s, weights=weight.sum(axis=0) + 1e-9)
         zone = np.searchsorted(_GUARDS_S, np.minimum(time_s, 1 - time_s) + 1e-6) - 1
         in_zone = zone == np.arange(len(self._sums))[:, None]
         limit = np.abs(skew_rad_s) + 4 * noise_rad  # anything beyond is not smear
@@ -62,9 +68,12 @@ class ResetSmear:
 
         mean = ratio(self._sums, self._weights) * np.sign(skew_rad_s)
         sure = mean * np.sqrt(self._weights) > 5
-        smeared = (sure & (mean > 0.02 * np.abs(skew_rad_s)) & (np.abs(skew_rad_s) > noise_rad)).any(axis=1)
-        evidence = float(self._weights[0] @ skew_rad_s**2)
-        at_most = (self._sums[0] @ skew_rad_s + 1.5 * np.sqrt(evidence)) / max(evidence, 1e-12)
-        harmless = at_most < 0.08 or bool((np.abs(skew_rad_s) < 0.6 * noise_rad).all())
-        smeared[0] |= not harmless
+        smeared = (
+            sure & (mean > _HARMLESS_PULL * np.abs(skew_rad_s)) & (np.abs(skew_rad_s) > noise_rad)
+        ).any(axis=1)
+        # All PMUs together show a smear sooner: the pull as a share of the skew, and its standard error.
+        error = 1 / np.sqrt(self._weights @ skew_rad_s**2 + 1e-12)
+        share = self._sums @ skew_rad_s * error**2
+        smeared |= (share > 4 * error) & (share > _HARMLESS_PULL)
+        smeared[0] |= not (too_small or share[0] + 1.5 * error[0] < 0.06)
         self.guard_s = float(_GUARDS_S[np.flatnonzero(smeared)[-1] + 1]) if smeared.any() else 0.0

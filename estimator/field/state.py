@@ -4,6 +4,8 @@ import numpy as np
 
 from estimator.field.arrays import ANGLE, LEVEL, MAGNITUDE, MID_SECOND, SLOPE, Indices, Reals
 
+UNKNOWN_LEVEL = 0.1**2  # the variance of a level whose mean is set from the first frames
+
 
 class State:
     """Angles are radians, as in the paper: skew is its alpha, and its beta is within fixed + excursion."""
@@ -21,7 +23,7 @@ class State:
         self.covariance = np.zeros((self.source + 1, self.source + 1))
 
     def design(self, grid_at_pmus: Reals, frequency_ratio: float) -> Reals:
-        """The matrix (2, 2, m, states) that gives the lines. A clock's error is angle at the true frequency."""
+        """The matrix (2, 2, m, states) that gives the lines. Time turns into angle at the true frequency."""
         own = np.arange(len(self.skew))
         design = np.zeros((2, 2, len(own), len(self.mean)))
         design[:, LEVEL, :, : len(self.grid)] = grid_at_pmus
@@ -38,6 +40,14 @@ class State:
 
     def widen(self, indices: Indices | int, variance: Reals | float) -> None:
         self.covariance[indices, indices] += variance
+
+    def move(self, index: int, change: float, variance: float) -> None:
+        self.mean[index] += change
+        self.widen(index, variance)
+
+    def widen_slope(self, skew: int, start: int, variance: float) -> None:
+        """Doubt a skew but not the level at mid-second, which would otherwise pin it again at once."""
+        self.covariance[np.ix_([skew, start], [skew, start])] += variance * np.outer(*2 * [[1, -MID_SECOND]])
 
     def widen_together(self, indices: Indices, variance: float) -> None:
         self.covariance[np.ix_(indices, indices)] += variance

@@ -8,16 +8,29 @@ from estimator.field.outcome import Event, EventKind
 from estimator.field.state import State
 
 MOST_EVENTS = 24  # of one PMU: the first half and the latest half are kept
-_SMALLEST_STEP_US = 1.5
+_SMALLEST_STEP_US = 2.5
 _SMALLEST_DRIFT_PPM = 0.1
 _SMALLEST_GAIN_STEP = 5e-3
 _DRIFT_WANDER_PPM = 0.02  # in a second
 _WIDEST_RAD = 1.0
 
 
+def freed_variance(size: float) -> float:
+    """Wide against the surprise, yet not so wide as to cost precision."""
+    return min(3 * size, _WIDEST_RAD) ** 2
+
+
 class EventLog:
     def __init__(self) -> None:
         self.events: tuple[Event, ...] = ()
+
+    def reported(self) -> tuple[Event, ...]:
+        """Without a suspicion that is already known to be too small to matter."""
+        return tuple(
+            each
+            for each in self.events
+            if each.kind != "suspect" or abs(each.size) + 2 * each.sigma > _SMALLEST_STEP_US
+        )
 
     def lasting(self, *kinds: EventKind) -> Event | None:
         return next((each for each in self.events if each.end_s is None and each.kind in kinds), None)
@@ -49,13 +62,21 @@ class ClockWatch:
         self._surprises = self._calm_windows = self._windows = 0
         self._patience = 6  # windows to wait for a drift to show
         self._relocked_s = float("-inf")
-        self._relocking = self._from_start = False
-        self._missing_resets = False
+        self._relocking = self._from_start = self._calm_ever = False
+        self._missing_resets = self.wandering = False
 
     @property
     def lost(self) -> bool:
         """Flagged, and following no model: slewing back, most likely."""
         return self.mode == "holdover" and self._surprises >= 2
+
+    @property
+    def unflagged(self) -> bool:
+        return not self._relocking
+
+    @property
+    def drift_us_s(self) -> float:
+        return float(self._state.mean[self._drift]) * self._us_per_rad
 
     def before(self, second: int, seconds_passed: int, present: bool, flagged: bool) -> None:
         """Set what the clock did at the whole second, by the PMU's own flag."""
@@ -70,24 +91,27 @@ class ClockWatch:
         elif self.mode == "drifting":
             self._state.widen(self._drift, seconds_passed * (_DRIFT_WANDER_PPM / self._us_per_rad) ** 2)
 
-    def surprised(self, second: int, anomaly: Anomaly, level: float, size: float, gradual: bool) -> None:
+    def surprised(self, second: int, anomaly: Anomaly, level: float, size: float) -> None:
         """The PMU's angle was left out of this window: `level` off, and by `size` at the most."""
-        variance = min(3 * size, _WIDEST_RAD) ** 2
+        variance = freed_variance(size)
+        if anomaly.slope_is_off and not self._windows:  # only a skew beyond the prior, so far
+            self._state.widen(self._skew, variance)
+            self._windows += 1
+            return
         again = self.mode == "settling" and self._calm_windows == 0
-        self._state.mean[self._excursion] += level
-        self._state.widen(self._excursion, variance)
+        self._state.move(self._excursion, level, variance)
         if self.mode == "holdover":
             self._surprises += 1
             return
         if self.mode == "locked":
-            self._relocking, self._from_start = second - self._relocked_s <= 3, self._windows == 0
+            self._relocking, self._from_start = second - self._relocked_s <= 3, not self._calm_ever
             if not self._relocking:
-                event = Event("suspect", second - 2 * gradual, twin=anomaly.twin)
+                event = Event("suspect", second - 2 * anomaly.gradual, twin=anomaly.twin)
                 self._log.put(None, self._sized(event, self._excursion, self._standing[0]))
         self._surprises = self._surprises + 1 if self.mode != "locked" else 1
         self.mode, self._calm_windows, self._missing_resets = "settling", 0, False
         self._state.widen(self._drift, variance)
-        if anomaly.slope_is_off and (again or gradual or self._windows == 0):
+        if anomaly.slope_is_off and (again or anomaly.gradual):
             self._state.widen(self._skew, variance)
         self._windows += 1
 
@@ -95,6 +119,7 @@ class ClockWatch:
         """The PMU's angle was as expected."""
         self._windows += 1
         self._calm_windows += 1
+        self._calm_ever = True
         if self.mode == "locked":
             return
         if self._calm_windows > 30 and not self.lost:
@@ -111,11 +136,12 @@ class ClockWatch:
         drift, sigma = abs(self._state.mean[self._drift]), self._state.sigma(self._drift)
         due = self._calm_windows >= self._patience
         drifting = drift > max((3.5 if due else 5) * sigma, _SMALLEST_DRIFT_PPM / abs(self._us_per_rad))
+        gained_us = abs((self._state.mean[self._excursion] - self._standing[0]) * self._us_per_rad)
         if not self._has_grid and self._surprises >= 4 and not self._relocking:
-            self._give_up()
-        elif drifting and self._calm_windows >= 3:
+            self.give_up()
+        elif drifting and self._calm_windows >= 3 and gained_us > _SMALLEST_STEP_US:
             self._start_drifting(second)
-        elif due:
+        elif due and (drift < 2 * sigma or self._calm_windows >= 3 * self._patience):
             self._lock(second)
 
     def _start_drifting(self, second: int) -> None:
@@ -125,7 +151,9 @@ class ClockWatch:
         free = abs(drift - skew) < min(4 * doubt, 0.5 * abs(drift))
         self.mode, self._missing_resets = ("free" if free else "drifting"), bool(free)
         if not free:
-            state.widen(self._skew, drift**2)  # a drift may or may not show inside each second
+            state.widen_slope(
+                self._skew, self._excursion, drift**2
+            )  # a drift may or may not show inside each second
         if self._relocking and drift * (state.mean[self._excursion] - self._standing[0]) < 0:
             return  # slewing back
         earlier = self._log.lasting("suspect", "drift", "free_running")
@@ -153,18 +181,20 @@ class ClockWatch:
         self._patience = min(2 * self._patience, 48)  # a slow drift would otherwise pass for many steps
         self.mode = "locked"
 
-    def _give_up(self) -> None:
+    def give_up(self) -> None:
         """No clock fault is this erratic, and without a grid the power flow may be."""
         earlier = self._log.lasting("suspect", "drift", "free_running")
-        known = self._log.lasting("wandering")
-        self._log.put(earlier, None if known or not earlier else Event("wandering", earlier.start_s))
+        self._log.put(earlier, Event("wandering", earlier.start_s) if earlier else None)
+        self.wandering, self._missing_resets = True, False
+        self._state.widen_slope(self._skew, self._excursion, self._state.mean[self._drift] ** 2)
         self._state.replace(self._drift)
         self._standing = (float(self._state.mean[self._excursion]), self._state.sigma(self._excursion) ** 2)
         self.mode = "locked"
 
     def _enter_holdover(self, second: int, seconds_passed: int) -> None:
-        earlier = self._log.lasting("suspect")  # the flag may come late
-        self._log.put(earlier, Event("holdover", earlier.start_s if earlier else second))
+        earlier = self._log.lasting("suspect")
+        flag_is_late = earlier is not None and abs(earlier.size) > _SMALLEST_STEP_US
+        self._log.put(earlier, Event("holdover", earlier.start_s if earlier and flag_is_late else second))
         self._log.end(second, "drift", "free_running")
         self._missing_resets = self.mode != "locked"
         if seconds_passed > 1 or not self._windows:
@@ -196,8 +226,7 @@ class SensorWatch:
                 "gain_step", second, None, float(self._state.mean[self._gain]), twin=anomaly.twin
             )
         self._calm_windows = 0
-        self._state.mean[self._gain] += level
-        self._state.widen(self._gain, min(3 * size, 1.0) ** 2)
+        self._state.move(self._gain, level, freed_variance(size))
 
     def calm(self) -> None:
         self._windows += 1

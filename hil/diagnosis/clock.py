@@ -85,5 +85,7 @@ def _nominal_hz(stations: Sequence[Station], frequency_hz: float | None) -> tupl
     fitting = [hz for hz in (50, 60) if rates and all(rate and 2 * hz % rate == 0 for rate in rates)]
     if len(fitting) != 1:
         raise InputError("the recording does not say whether its grid is at 50 or 60 Hz; give --nominal")
-    note = f"The grid is taken to be at {fitting[0]} Hz, which alone fits the reporting rate; --nominal says otherwise."
+    note = (
+        f"The grid is taken to be at {fitting[0]} Hz, as the reporting rate suggests; if not, give --nominal."
+    )
     return float(fitting[0]), [note]

@@ -123,7 +123,5 @@ def _doubts(result: Result) -> list[str]:
     pmus = result.data["pmus"]
     misfits = sum(pmu["status"] in ("offset", "bad_sensor") for pmu in pmus)
     if misfits >= 2 and 3 * misfits >= len(pmus):
-        return [
-            f"{misfits} of {len(pmus)} PMUs disagree with the grid: doubt the model and the buses before them."
-        ]
+        return [f"{misfits} of {len(pmus)} PMUs disagree with the grid: doubt the model and the buses first."]
     return []

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, get_args
 
+import numpy as np
+
 from estimator.field import Event, FieldEstimate
 from hil.diagnosis.history import History
 from hil.diagnosis.wording import figure, phrase, sentence, when
@@ -25,7 +27,9 @@ _WITNESSED_SHARE = 0.8
 _LARGEST_WANDER_US = 3.0
 _LARGEST_RATIO_ERROR = 0.01
 _OUTLIER_SHARE = 0.005
+_NO_NOISE = 1.5e-6
 _EVENTS_TOLD = 4
+_LIKE_POWER_FLOW = ("step", "drift", "free_running")
 _STATUS_OF: dict[str, Status] = {
     "suspect": "suspect", "step": "stepped", "offset": "offset", "drift": "drifting",
     "free_running": "free_running", "holdover": "holdover", "wandering": "unverified",
@@ -63,7 +67,9 @@ def basis_sentence(history: History) -> str:
             f"Clock figures are relative to {history.stations[last.reference]}, which is taken to be right."
         )
     elif last.relative_to == "frequency":
-        basis = f"Clock figures are relative to the source, taken to be locked to UTC at {last.frequency_hz:g} Hz."
+        basis = (
+            f"Clock figures are relative to the source, taken as locked to UTC at {last.frequency_hz:g} Hz."
+        )
     else:
         basis = (
             "Clock figures are relative to the reset at each second, across which the grid's own phase is "
@@ -143,6 +149,8 @@ class _Case:
             )
         if event.kind == "gain_step" and not last.has_grid:
             return "unverified", f"{text}: a sensor fault, or switching nearby"
+        if event.kind in _LIKE_POWER_FLOW and self._flow_would_explain():
+            return "suspect", f"{text}; but so may the power flow move it, which only a grid model can tell"
         if event.twin is not None and event.twin != last.reference and status in FAULTS:
             other = self._history.stations[event.twin]
             return (
@@ -154,6 +162,15 @@ class _Case:
         elif event.kind == "offset":
             text += ": a clock offset, or a wrong phase or bus"
         return status, text
+
+    def _flow_would_explain(self) -> bool:
+        """Without a grid, an angle that moves is blamed on its clock only while the others keep still."""
+        history, own = self._history, [each for each in self._events if each.kind in _LIKE_POWER_FLOW]
+        others = np.delete(history.most_moved_us, self._pmu)[np.delete(history.frames, self._pmu) > 0]
+        usual_us = float(np.sort(others)[(len(others) - 1) // 2]) if len(others) else 0.0
+        restless = usual_us > _LARGEST_WANDER_US and history.most_moved_us[self._pmu] < 20 * usual_us
+        erratic = len(own) > 3 or any(each.kind == "wandering" for each in self._events)
+        return not self._last.has_grid and (restless or (erratic and len(others) > 0))
 
     def _twins_events(self) -> Iterator[Finding]:
         for other, events in enumerate(self._last.events):
@@ -167,10 +184,11 @@ class _Case:
 
     def _fixed_angle(self) -> Iterator[Finding]:
         error, sigma = self._last.angle_error_us[self._pmu], self._last.angle_error_sigma_us[self._pmu]
-        if not self._events and abs(error) > 3 * sigma > 0:
+        if abs(error) > 3 * sigma > 0 and not self._events:
+            size = f"{figure(error, sigma, 'µs')} ({-360e-6 * self._history.nominal_hz * error:+.1f}°)"
             yield (
                 "offset",
-                f"off by {figure(error, sigma, 'µs')}: a clock offset, or the sensor's phase error",
+                f"off by {size}: a clock offset, the sensor's phase error, or a wrong phase or bus",
             )
 
     def _reset_stopped(self) -> bool:
@@ -203,8 +221,16 @@ class _Case:
         if abs(skew) + 2 * sigma > _HEALTHY_WITHIN_PPM:
             return [("unverified", f"skew {size}, too uncertain to judge")]
         if faultless and watched:
-            return [("healthy", f"healthy: skew {size}, no step and no drift")]
+            return [("healthy", f"healthy: skew {size}, no step and no drift; {self._offset_bound()}")]
         return [("unverified", f"no reset to speak of: skew {size}")]
+
+    def _offset_bound(self) -> str:
+        bound_us = abs(self._last.angle_error_us[self._pmu]) + 2 * self._last.angle_error_sigma_us[self._pmu]
+        return (
+            "a fixed offset would not show"
+            if math.isnan(bound_us)
+            else f"any offset is under {bound_us:.0f} µs"
+        )
 
     def _long_enough(self) -> bool:
         return bool(self._history.heard_windows[self._pmu] >= _LEAST_WINDOWS)
@@ -215,21 +241,28 @@ class _Case:
         witnessed = history.witnessed_windows[pmu]
         if not self._long_enough():
             yield f"only {history.frames[pmu]} frames in under {_LEAST_WINDOWS} s: too short to judge a clock"
+        elif self._alone and self._events:
+            yield "it could not be compared with anything"
         elif self._alone:
-            yield "a drift or step would look like the grid's own; seeing one takes a second PMU or --frequency"
+            yield "a drift or step would look like the grid's; seeing one takes a second PMU or --frequency"
         elif witnessed + 2 < _WITNESSED_SHARE * history.windows and not self._events:
             yield f"it could be compared in only {witnessed} of {history.windows} s"
-        if history.most_moved_us[pmu] > _LARGEST_WANDER_US and not self._events:
+        moved_us = history.most_moved_us[pmu]
+        if (history.frames > 0).sum() == 2 and last.frequency_hz is None and not any(last.events):
+            moved_us = history.most_moved_us.max()  # either of the two may have moved
+        if moved_us > _LARGEST_WANDER_US and not self._events:
             cause = "a passing fault" if last.has_grid else "the power flow, or a clock"
-            yield f"its angle moved by up to {history.most_moved_us[pmu]:.0f} µs: {cause}"
+            yield f"its angle moved by up to {moved_us:.0f} µs: {cause}"
+        if (last.noise[:, pmu] < _NO_NOISE).all() and abs(last.absolute_skew_ppm[pmu]) < 0.01:
+            yield "its values never change: they may be frozen, or rounded too coarsely"
         if last.frequency_left_s is not None:
             yield "it left the stated frequency together with the others"
         if history.unlocked_frames[pmu] and not any(event.kind == "holdover" for event in self._events):
             yield f"it flagged {history.unlocked_frames[pmu]} frames as unlocked"
 
     def _remarks(self) -> Iterator[str]:
-        moved = any(event.kind in ("step", "drift", "free_running") for event in self._events)
+        moved = any(event.kind in _LIKE_POWER_FLOW for event in self._events)
         if moved and self._last.relative_to == "frequency" and (self._history.frames > 0).sum() == 1:
             yield f"a source that is not exactly at {self._last.frequency_hz:g} Hz would look the same"
-        elif not self._last.has_grid and any(event.kind in ("step", "drift") for event in self._events):
+        elif moved and not self._last.has_grid and not self._flow_would_explain():
             yield "a change of power flow that leaves every magnitude alone would look the same"

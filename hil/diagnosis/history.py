@@ -62,7 +62,9 @@ class History:
         self.outliers += estimate.outliers.astype(int)
         self.heard_windows += heard
         self.witnessed_windows += estimate.witnessed
-        self.most_moved_us = np.maximum(self.most_moved_us, np.abs(estimate.moved_us))
+        self.most_moved_us = np.maximum(
+            self.most_moved_us, np.abs(estimate.moved_us) * (self.heard_windows > 2)
+        )
         if heard.any():
             self._add_noise(estimate, heard)
             self._add_errors(window, estimate)
