@@ -29,10 +29,7 @@ def judge_latency(outcome: Outcome) -> None:
     elif len(latency_ms) and latency_ms.min() < -guard:
         doubt = "reports came before their time tags, so this computer's clock or the PMU's is wrong"
     longest = float(latency_ms.max()) if len(latency_ms) else math.nan
-    if guard == math.inf:
-        outcome.judge("latency_ms", longest, detail, bounds=(0, 0), doubt=doubt)
-    else:
-        outcome.judge("latency_ms", longest, detail, bounds=(longest - guard, longest + guard), doubt=doubt)
+    outcome.judge("latency_ms", longest, detail, bounds=(longest - guard, longest + guard), doubt=doubt)
     outcome.curves.append(Curve("latency_ms", "", seen.time_s, latency_ms))
 
 

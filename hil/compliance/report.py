@@ -1,5 +1,6 @@
 """A judged campaign as a result that a lab can file."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -151,7 +152,7 @@ def bench_table(campaign: Campaign) -> Table:
 
 def margin_percent(finding: Finding) -> float | None:
     """The share of the limit that is left once the bench's uncertainty is added."""
-    if finding.check.value is None or not finding.limit.value:
+    if finding.check.value is None or not finding.limit.value or math.isinf(finding.uncertainty):
         return None
     return round(100 * (1 - (finding.check.value + finding.uncertainty) / finding.limit.value), 1)
 
@@ -166,8 +167,8 @@ def _matrix(outcomes: Sequence[Outcome]) -> Table:
         ]
         margin, tightest = min(margins, key=lambda pair: pair[0], default=(None, None))
         remark = outcome.not_run or (QUANTITIES[tightest.quantity].label if tightest else "")
-        if outcome.test == "latency" and outcome.setup.modelled_time:
-            remark += " (modelled)"
+        if outcome.test == "latency" and outcome.setup.modelled_time and not outcome.not_run:
+            remark = "latency (modelled)"
         name = outcome.test + (" †" if outcome.unconfirmed else "")
         errors = map(outcome.values.get, _ERRORS)
         rows.append((name, outcome.verdict, len(outcome.observations), *errors, margin, remark))
