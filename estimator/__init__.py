@@ -1,1 +1,5 @@
-"""The mathematics: linearised grids, filters, accuracy and placement. Arrays in, arrays out."""
+"""The mathematics: arrays in, arrays out. `__init__.pyi` lists its public API."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

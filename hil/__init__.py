@@ -1,1 +1,5 @@
-"""The bench: clients, recordings, instruments, procedures, checks and reports."""
+"""The bench. `__init__.pyi` lists its public API; a name's module is imported on first use."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -260,4 +260,4 @@ def _findings_table(health: Sequence[StreamHealth], stations: list[dict[str, Any
 
 def _fixed(value: float | None, decimals: int) -> Cell:
     """A table gives a float four digits, which would hide millihertz; a Decimal is shown as it is."""
-    return None if value is None or np.isnan(value) else cast(Cell, Decimal(f"{value:.{decimals}f}"))
+    return None if value is None or np.isnan(value) else Decimal(f"{value:.{decimals}f}")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any
 
@@ -54,7 +55,7 @@ class Check:
         return Check(name, float(value), limit, unit, verdict, detail)
 
 
-Cell = str | int | float | None
+Cell = str | int | float | Decimal | None
 
 
 @dataclass(frozen=True)

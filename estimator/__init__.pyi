@@ -1,0 +1,9 @@
+from .field.estimator import FieldEstimator as FieldEstimator
+from .field.settings import FieldSettings as FieldSettings
+from .interface import Estimate as Estimate
+from .interface import Window as Window
+from .parameters import Noise as Noise
+from .parameters import ProcessNoise as ProcessNoise
+from .sase import Blse as Blse
+from .sase import GroundTruth as GroundTruth
+from .sase import Sase as Sase

@@ -1,0 +1,60 @@
+import signal
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from hil.cli.main import COMMANDS, main
+from hil.errors import BenchError, InputError
+
+
+@pytest.fixture
+def status_of(monkeypatch):
+    """Runs the installed command's own entry point."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["pmu-hil", *arguments])
+        monkeypatch.setattr(sys, "excepthook", sys.__excepthook__)
+        with pytest.raises(SystemExit) as leaving:
+            main()
+        return leaving.value.code
+
+    before = signal.getsignal(signal.SIGTERM)
+    yield run
+    signal.signal(signal.SIGTERM, before)
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "last_line"),
+    [
+        (InputError("a typo\nin two lines"), 2, "error: a typo in two lines"),
+        (BenchError("a cut \x1b cable"), 3, r"error: a cut \x1b cable"),
+        (ZeroDivisionError(), 3, "error: pmu-hil itself failed; please report the lines above"),
+    ],
+)
+def test_no_error_ends_like_a_verdict(status_of, monkeypatch, capsys, error, status, last_line):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr("hil.scenario.load_scenario", fail)
+    assert status_of("run", "--json") == status
+    printed = capsys.readouterr()
+    assert (printed.out, printed.err.splitlines()[-1]) == ("", last_line)
+    assert ("Traceback" in printed.err) == isinstance(error, ZeroDivisionError)
+
+
+def test_the_version_is_the_projects(status_of, capsys):
+    project = tomllib.loads((Path(__file__).parents[3] / "pyproject.toml").read_text(encoding="utf-8"))
+    assert status_of("--version") == 0
+    assert capsys.readouterr().out == f"pmu-hil {project['project']['version']}\n"
+
+
+def test_an_unknown_command_is_bad_usage(status_of):
+    assert status_of("rnu") == 2
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_has_help(cli, command):
+    outcome = cli(command, "--help")
+    assert (outcome.exit_code, "Usage:" in outcome.stdout) == (0, True)
