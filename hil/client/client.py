@@ -23,7 +23,7 @@ MAX_SOURCES = 10_000
 _SHORTEST_ROUND_NS = 50_000_000
 _ROUND_NS_A_SOURCE = 1_000_000
 _LONGEST_ROUND_NS = 2 * NS_PER_S
-_PATIENCE_NS = 2 * NS_PER_S  # for a server that is just starting
+_PATIENCE_S = 2.0  # for a server that is just starting
 _SOURCES_A_TURN = 16
 
 
@@ -80,22 +80,17 @@ class Client:
 
     @property
     def notes(self) -> list[str]:
-        """A sentence for each source that was interrupted."""
-        notes = []
-        for connection in self.connections:
-            if count := connection.interruptions:
-                state = (
-                    f"and is still out: {connection.complaint}" if connection.complaint else "and came back"
-                )
-                times = "once" if count == 1 else f"{count} times"
-                notes.append(f"{connection.address.url} was interrupted {times}, {state}.")
-        return notes
+        """A sentence for each source that was interrupted, or has fallen silent."""
+        return [note for connection in self.connections if (note := connection.note)]
 
     def health(self) -> list[StreamHealth]:
         return [entry for connection in self.connections for entry in connection.reader.health()]
 
-    def connect(self) -> None:
-        """Return once every source has given data; raise BenchError with the reason if one does not."""
+    def connect(self, duration_s: float | None = None) -> None:
+        """Return once every source has given data; raise BenchError with the reason if one does not.
+
+        `duration_s` shortens the minute for which a spontaneous stream's configuration is awaited.
+        """
         try:
             self._open()
             start_ns = self.timeline.now_ns()
@@ -103,17 +98,15 @@ class Client:
             while not self._stopping and (waiting := [each for each in waiting if not each.has_given_data]):
                 waited_ns = self.timeline.now_ns() - start_ns
                 for each in waiting:
-                    patience_ns = min(_PATIENCE_NS, each.address.timeout_s * NS_PER_S)
-                    trying = each.link is not None and not each.address.listens
-                    if each.complaint and not trying and waited_ns >= patience_ns:
-                        raise BenchError(f"{each.address.url}: {each.complaint}")
+                    if complaint := _reason_to_give_up(each, waited_ns / NS_PER_S, duration_s):
+                        raise BenchError(f"{each.address.url}: {complaint}")
                 self._work(NEVER_NS)
         except ServeError as error:
             raise InputError(str(error)) from None
 
     def stream(self, duration_s: float | None = None) -> Iterator[Samples]:
         """The duration counts from when every source has given data."""
-        self.connect()
+        self.connect(duration_s)
         end_ns = NEVER_NS if duration_s is None else self.timeline.now_ns() + round(duration_s * NS_PER_S)
         while not self._stopping and self.timeline.now_ns() < end_ns:
             self._work(end_ns)
@@ -156,3 +149,14 @@ class Client:
             self._turns.rotate(-1)
             self._samples += self._turns[-1].decode()
             self._turns[-1].check_time()
+
+
+def _reason_to_give_up(connection: Connection, waited_s: float, duration_s: float | None) -> str | None:
+    address = connection.address
+    if address.listens:
+        out_of_time = duration_s is not None and waited_s > max(duration_s, address.timeout_s)
+        return connection.dialogue.complaint() if out_of_time else connection.complaint
+    between_attempts = connection.link is None
+    return (
+        connection.complaint if between_attempts and waited_s >= min(_PATIENCE_S, address.timeout_s) else None
+    )

@@ -49,6 +49,7 @@ class Connection:
         self.complaint: str | None = None  # why the last attempt failed, until data comes again
         self.has_given_data = False
         self.interruptions = 0
+        self._quiet_s = 0.0
         self._reactor, self._timeline, self._on_traffic = reactor, timeline, on_traffic
         self._destination = _destination_of(address)
         self._deadline_ns = 0  # of the next attempt, or of the one in progress
@@ -61,6 +62,16 @@ class Connection:
     @property
     def deadline_ns(self) -> int:
         return self.dialogue.deadline_ns if self.link and self.link.is_open else self._deadline_ns
+
+    @property
+    def note(self) -> str | None:
+        """Loss is counted between frames, so an outage that has not ended must be told in words."""
+        times = "once" if self.interruptions == 1 else f"{self.interruptions} times"
+        if self.interruptions and self.complaint:
+            return f"{self.address.url} was interrupted {times}, and is still out: {self.complaint}."
+        if self._quiet_s:
+            return f"{self.address.url} has been silent for the last {self._quiet_s:.1f} s."
+        return f"{self.address.url} was interrupted {times}, and came back." if self.interruptions else None
 
     def open(self) -> None:
         """Raises ServeError where this machine's own port cannot be had."""
@@ -103,6 +114,7 @@ class Connection:
         """All that has come since the last call."""
         self._digest()
         self._speak()
+        self._quiet_s = self.dialogue.quiet_s(self._timeline.now_ns())
         samples, self._samples = self._samples, []
         return samples
 

@@ -38,6 +38,7 @@ class Dialogue:
         self.streaming = False  # the data has been asked for
         self.flowing = False  # and has come, on this connection
         self.deadline_ns = NEVER_NS
+        self.last_data_ns: int | None = None
         self._address = address
         self._timeout_ns = round(address.timeout_s * NS_PER_S)
         self._configuration = next((each for each in stored if self._is_ours(each.idcode)), None)
@@ -45,7 +46,7 @@ class Dialogue:
         self._awaited: int | None = None
         self._plan: deque[tuple[int, float]] = deque()  # requests, each with its share of the timeout
         self._now_ns = self._began_ns = self._asked_ns = 0
-        self._probing = self._has_header = self._change_flagged = False
+        self._probing = self._has_header = self._change_flagged = self._start_may_be_lost = False
         self._other_idcodes: set[int] = set()
         self._damage: Discarded | None = None
         self._undecoded = False
@@ -56,11 +57,18 @@ class Dialogue:
             return self._configuration.idcode
         return _DEFAULT_IDCODE if self._address.idcode is None else self._address.idcode
 
+    def quiet_s(self, now_ns: int) -> float:
+        """For how long the data has stayed away; 0 while that is within the ordinary."""
+        rate = self._configuration.rate if self._configuration else 0
+        quiet_s = 0.0 if self.last_data_ns is None else (now_ns - self.last_data_ns) / NS_PER_S
+        return quiet_s if quiet_s > max(1.0, 3 / rate if rate else 0) else 0.0
+
     def begin(self, now_ns: int) -> None:
         """A connection has opened."""
         self._now_ns = self._began_ns = now_ns
         self.streaming = self.flowing = self._probing = self._undecoded = False
         self._other_idcodes, self._damage = set(), None
+        self._start_may_be_lost = self._address.scheme != "tcp"
         if self._address.listens:
             self.streaming, self.deadline_ns = True, now_ns + self._silence_ns()
             return
@@ -101,6 +109,9 @@ class Dialogue:
             if self.flowing or not self._undecoded or waited_ns >= _SPONTANEOUS_CONFIGURATION_NS:
                 return self.complaint()
             self.deadline_ns = self._began_ns + _SPONTANEOUS_CONFIGURATION_NS
+        elif not self.flowing and self._start_may_be_lost:
+            self._start_may_be_lost = False
+            self._turn_data_on()
         elif self._probing or not self.flowing:
             return self.complaint()
         else:  # a device that still answers keeps its connection, however long its data stays away
@@ -185,6 +196,7 @@ class Dialogue:
         if not self.streaming:
             return
         self._probing, self.deadline_ns = False, self._now_ns + self._silence_ns()
+        self.last_data_ns = self._now_ns
         flagged = any(pmu.stat[-1] & stat.CONFIG_CHANGE for pmu in block.pmus)
         if self.flowing and flagged != self._change_flagged:
             self._ask_again()  # devices differ in whether the flag rises or falls at the change

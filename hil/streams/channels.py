@@ -39,14 +39,14 @@ def infer_phases(channels: Sequence[Channel]) -> tuple[Channel, ...]:
     """Fill in the phases that the source does not state. What stays in doubt stays None."""
     names = [channel.name.upper().strip() for channel in channels]
     phases = [channel.phase or _phase_in(name) for channel, name in zip(channels, names, strict=True)]
-    names_phases = any(phase in _LETTERS for phase in phases)
+    phase_names = [name for name, phase in zip(names, phases, strict=True) if phase in _LETTERS]
     families: dict[tuple[str, str, str], dict[int, str]] = {}
     for index, name in enumerate(names):
         if phases[index] is None and not _LINE_TO_LINE.search(name) and (match := _NUMBERED.search(name)):
             family = (channels[index].kind, name[: match.start(1)], name[match.end(1) :])
             families.setdefault(family, {})[index] = match[1]
     for digits in families.values():
-        meaning = _meaning_of_digits(set(digits.values()), names_phases)
+        meaning = _meaning_of_digits(set(digits.values()), phase_names)
         for index, digit in digits.items():
             phases[index] = meaning.get(digit)
     return tuple(replace(channel, phase=phase) for channel, phase in zip(channels, phases, strict=True))
@@ -62,11 +62,12 @@ def _phase_in(name: str) -> Phase | None:
     return None
 
 
-def _meaning_of_digits(digits: set[str], station_names_phases: bool) -> dict[str, Phase]:
+def _meaning_of_digits(digits: set[str], phase_names: Sequence[str]) -> dict[str, Phase]:
     """V1 is phase 1 beside V2 and V3, but the positive sequence beside V0, or beside VA."""
     if digits == {"1", "2", "3"}:
-        return {} if station_names_phases else _CONDUCTORS
-    if digits <= {"0", "1", "2"} and ("0" in digits or station_names_phases):
+        # Where the phases have letters, three numbers may as well be three feeders.
+        return _CONDUCTORS if all(map(_CONDUCTOR.search, phase_names)) else {}
+    if digits <= {"0", "1", "2"} and ("0" in digits or phase_names):
         return _SEQUENCES
     return {}
 

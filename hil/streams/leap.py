@@ -7,6 +7,7 @@ from pmu_emulator.timing import NS_PER_S
 
 _PENDING, _OCCURRED, _DELETES = 0x10, 0x20, 0x40
 _STRAGGLERS_NS = 60 * NS_PER_S
+_STRAGGLER_FRAMES = 5  # in a repeated second with no change of flags, one further behind follows a loss
 
 
 class LeapCounter:
@@ -43,17 +44,25 @@ class LeapCounter:
         return leap_s if leap_s.any() else None
 
     def _unflagged(self, time_ns: NDArray[np.int64]) -> int:
-        if self._occurred_ns is not None and abs(int(time_ns[-1]) - self._occurred_ns) > _STRAGGLERS_NS:
-            self._before, self._occurred_ns = self._after, None
-        self._highest_ns = int(time_ns[-1]) + self._after * NS_PER_S
+        stamp_ns = int(time_ns[-1])
+        if self._occurred_ns is not None and self._highest_ns is not None:
+            since_ns = stamp_ns - self._occurred_ns
+            if abs(since_ns) > _STRAGGLERS_NS:
+                self._before, self._occurred_ns = self._after, None
+            elif since_ns < NS_PER_S and abs(self._behind_ns(stamp_ns, self._highest_ns)) < 0.5 * NS_PER_S:
+                return self._before  # overtaken by the first frame after the leap
+        self._highest_ns = stamp_ns + self._after * NS_PER_S
         return self._after
 
     def _pending(self, stamp_ns: int, sign: int) -> int:
         leap = self._before
-        if sign > 0 and self._highest_ns is not None and self._occurred_ns is None:
-            behind_ns = self._highest_ns + self.period_ns - (stamp_ns + self._before * NS_PER_S)
-            if 0.5 * NS_PER_S < behind_ns < 1.5 * NS_PER_S:  # the second is being repeated
-                leap = self._leap(sign)
+        begun, over = self._after != self._before, self._occurred_ns is not None
+        if sign > 0 and self._highest_ns is not None and (begun or not over):
+            least_ns = 0.5 * NS_PER_S
+            if begun and not over:
+                least_ns = min(least_ns, _STRAGGLER_FRAMES * self.period_ns)
+            if least_ns < self._behind_ns(stamp_ns, self._highest_ns) < 1.5 * NS_PER_S:
+                leap = self._leap(sign)  # the second is being repeated
         self._highest_ns = max(self._highest_ns or 0, stamp_ns + leap * NS_PER_S)
         return leap
 
@@ -67,10 +76,14 @@ class LeapCounter:
 
     def _stamps_allow(self, stamp_ns: int, highest_ns: int, sign: int) -> bool:
         """A device may raise the flag and yet stamp straight on; then nothing needs mending."""
-        ahead_ns = stamp_ns + self._before * NS_PER_S - highest_ns - self.period_ns
+        ahead_ns = -self._behind_ns(stamp_ns, highest_ns)
         if sign < 0:
             return ahead_ns > 0.5 * NS_PER_S
         return abs(ahead_ns) > min(self.period_ns, NS_PER_S) / 2
+
+    def _behind_ns(self, stamp_ns: int, highest_ns: int) -> float:
+        """How far a stamp falls short of the next one expected, if it is from before the leap."""
+        return highest_ns + self.period_ns - (stamp_ns + self._before * NS_PER_S)
 
     def _leap(self, sign: int) -> int:
         if self._after == self._before and abs(self._before + sign) < 127:

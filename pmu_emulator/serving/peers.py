@@ -9,6 +9,7 @@ from pmu_emulator.c37118 import Command, Decoder
 from pmu_emulator.serving.reactor import Reactor
 
 _COMMAND_BYTES_A_TURN = 512  # a flood of commands then delays no other client
+_LONGEST_MUDDLE_BYTES = 128 * 1024  # twice the largest frame
 
 
 class Peer:
@@ -20,7 +21,11 @@ class Peer:
         self._decoder = Decoder()
 
     def commands_in(self, data: bytes) -> list[Command]:
-        return [event for event in self._decoder.feed(data) if isinstance(event, Command)]
+        events = self._decoder.feed(data)
+        # A decoder remembers configurations and their fragments, which no client has reason to send.
+        if not self._decoder.pending_bytes or self._decoder.position > _LONGEST_MUDDLE_BYTES:
+            self._decoder = Decoder()
+        return [event for event in events if isinstance(event, Command)]
 
     def send(self, data: bytes) -> None:
         raise NotImplementedError

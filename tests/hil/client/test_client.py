@@ -2,7 +2,7 @@ import os
 import socket
 import sys
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pytest
@@ -90,10 +90,12 @@ def complaint_about(url, **options):
     ids=["tcp", "udp", "tcp-udp", "spontaneous"],
 )
 def test_each_network_transport_delivers_every_frame(transport):
-    with serve_in_background([CountingDevice()], [transport()]) as server:
-        with Client([server.urls[0] + PATIENT]) as client:
-            blocks = read_until(client, frames(15))
-            (health,) = client.health()
+    with (
+        serve_in_background([CountingDevice()], [transport()]) as server,
+        Client([server.urls[0] + PATIENT]) as client,
+    ):
+        blocks = read_until(client, frames(15))
+        (health,) = client.health()
     assert_unbroken(blocks)
     assert (health.lost_frames, health.bad_frames, health.undecoded_frames) == (0, 0, 0)
     assert [(station.name, station.rate) for station in client.stations] == [("ALPHA", 50)]
@@ -106,12 +108,15 @@ def null_modem():
     import select
 
     (one, one_port), (other, other_port) = os.openpty(), os.openpty()
+    os.set_blocking(one, False)
+    os.set_blocking(other, False)
     done = threading.Event()
 
     def carry():
         while not done.is_set():
             for end in select.select([one, other], [], [], 0.02)[0]:
-                os.write(other if end == one else one, os.read(end, 7))  # in pieces, as a UART gives them
+                with suppress(BlockingIOError):  # a wire does not wait for its reader
+                    os.write(other if end == one else one, os.read(end, 7))  # in pieces, as from a UART
 
     thread = threading.Thread(target=carry, daemon=True)
     thread.start()
@@ -130,7 +135,7 @@ def test_a_serial_line_delivers_every_frame_and_is_turned_off_afterwards():
     with null_modem() as (device, host), serve_in_background([CountingDevice()], [Serial(device)]) as server:
         with Client([f"serial://{host}?baud=115200&id=7{PATIENT}"]) as client:
             assert_unbroken(read_until(client, frames(15)))
-            assert client.health()[0].bad_frames == 0
+        assert client.health()[0].bad_frames == 0
         wait_for(lambda: not server.outlets[0].peers[device].streaming)
     assert threading.active_count() == threads
 
@@ -169,21 +174,25 @@ def test_it_reconnects_to_a_restarted_device_and_counts_the_gap():
 def test_a_configuration_change_in_mid_stream_is_followed():
     timeline = WallTime(START_NS)
     device = CountingDevice(start_ns=START_NS)
-    with serve_in_background([device], timeline=timeline, lookahead_s=0.05) as server:
-        with Client([server.urls[0] + PATIENT]) as client:
-            blocks = read_until(client, frames(1))
-            wider = with_channels(configuration(), "VA", "VB", "VC")
-            server.server.call_soon(lambda: device.events.append(Reconfigured(device.asked_until_ns, wider)))
-            blocks += read_until(client, lambda new: new and len(new[-1].station.channels) == 3)
+    with (
+        serve_in_background([device], timeline=timeline, lookahead_s=0.05) as server,
+        Client([server.urls[0] + PATIENT]) as client,
+    ):
+        blocks = read_until(client, frames(1))
+        wider = with_channels(configuration(), "VA", "VB", "VC")
+        server.server.call_soon(lambda: device.events.append(Reconfigured(device.asked_until_ns, wider)))
+        blocks += read_until(client, lambda new: new and len(new[-1].station.channels) == 3)
     assert_unbroken(blocks)
     assert client.health()[0].configuration_changes == 1
 
 
 def test_the_raw_bytes_of_both_directions_are_handed_on():
     traffic = []
-    with serve_in_background([CountingDevice()]) as server:
-        with Client([server.urls[0] + PATIENT], on_traffic=traffic.append) as client:
-            blocks = read_until(client, frames(5))
+    with (
+        serve_in_background([CountingDevice()]) as server,
+        Client([server.urls[0] + PATIENT], on_traffic=traffic.append) as client,
+    ):
+        blocks = read_until(client, frames(5))
     codes = [decode(each.data)[0].code for each in traffic if not each.from_device]
     assert codes == [5, 6, 2, 3, 1]  # CFG-2, CFG-3, data on, header, data off
     heard = [each for each in traffic if each.from_device]
@@ -225,9 +234,11 @@ def test_a_device_without_cfg3_or_header_is_read_by_its_cfg2(at_cfg3):
 
 def test_a_device_that_sends_no_configuration_is_read_with_a_stored_one():
     data = b"".join(data_frames(configuration(), range(20)))
-    with scripted_device(lambda code: data if code == CommandCode.START else b"") as (url, _):
-        with Client([url + "&timeout=2"], configurations=[configuration()]) as client:
-            assert numbers_in(read_until(client, frames(20)))[:20] == list(range(20))
+    with (
+        scripted_device(lambda code: data if code == CommandCode.START else b"") as (url, _),
+        Client([url + "&timeout=2"], configurations=[configuration()]) as client,
+    ):
+        assert numbers_in(read_until(client, frames(20)))[:20] == list(range(20))
 
 
 @pytest.mark.parametrize(("scheme", "kind"), [("tcp", socket.SOCK_STREAM), ("udp", socket.SOCK_DGRAM)])
