@@ -10,7 +10,7 @@ from hil.bench.interface import Received
 from hil.bench.signal import Floats, Phasors
 from hil.errors import BenchError, InputError
 from hil.streams.reader import StreamReader
-from hil.streams.samples import Station, concatenate
+from hil.streams.samples import Channel, Station, concatenate
 
 CHANNELS = ("VA", "VB", "VC", "V1", "IA", "IB", "IC", "I1")
 _SUFFIXES = {"A": "A", "B": "B", "C": "C", "+": "1"}
@@ -28,6 +28,8 @@ class Reports:
     rocof_hz_s: Floats
     stat: NDArray[np.uint16]
     time_quality: NDArray[np.uint8]
+    offered: tuple[str, ...] = ()  # of CHANNELS, also those that cannot be told from a second set of inputs
+    others: tuple[str, ...] = ()  # the PMU's names for the phasors that are not in `phasors`
 
 
 def decode(
@@ -57,6 +59,7 @@ def decode(
         "Configuration count": str(pmu.change_count),
     }
     columns = _columns(samples.station, channels or {})
+    offered = {*columns, *map(_role, samples.station.channels)}
     return Reports(
         samples.station,
         identity | ({"Header": health.header} if health.header else {}),
@@ -68,7 +71,15 @@ def decode(
         samples.rocof_hz_s,
         samples.stat,
         samples.time_quality,
+        tuple(name for name in CHANNELS if name in offered),
+        tuple(each.name for at, each in enumerate(samples.station.channels) if at not in columns.values()),
     )
+
+
+def _role(channel: Channel) -> str | None:
+    if channel.phase not in _SUFFIXES:
+        return None
+    return ("V" if channel.kind == "voltage" else "I") + _SUFFIXES[channel.phase]
 
 
 def _columns(station: Station, given: Mapping[str, str]) -> dict[str, int]:
@@ -79,9 +90,8 @@ def _columns(station: Station, given: Mapping[str, str]) -> dict[str, int]:
             raise InputError(f"{station.name} has {count} called {name!r}; it has {', '.join(theirs)}")
     columns = {ours: theirs.index(name) for ours, name in given.items()}
     for column, channel in enumerate(station.channels):
-        if channel.phase not in _SUFFIXES or channel.name in given.values():
+        if (ours := _role(channel)) is None or channel.name in given.values():
             continue
-        ours = ("V" if channel.kind == "voltage" else "I") + _SUFFIXES[channel.phase]
         if given and _is_repeated(station, column):
             continue  # with several sets of inputs, only the rig file knows which is wired
         if columns.setdefault(ours, column) != column and ours not in given:

@@ -49,11 +49,16 @@ def qualify(
 
     if out is None and rig is not None and not dry_run:
         out = _folder_for_hardware(rig)
-    result = qualify(
-        rig, pmu_class=pmu_class, nominal_hz=nominal, rate=rate, tests=tests, quick=quick, limits=limits,
-        algorithm=algorithm, pmu=pmu, device=device, harmonic_phase=harmonic_phase, dry_run=dry_run,
-        out=out, jobs=jobs, scheduler=scheduler, progress=progress,
-    )  # fmt: skip
+    try:
+        result = qualify(
+            rig, pmu_class=pmu_class, nominal_hz=nominal, rate=rate, tests=tests, quick=quick, limits=limits,
+            algorithm=algorithm, pmu=pmu, device=device, harmonic_phase=harmonic_phase, dry_run=dry_run,
+            out=out, jobs=jobs, scheduler=scheduler, progress=progress,
+        )  # fmt: skip
+    except KeyboardInterrupt:
+        if out is not None and not dry_run:
+            say(f"Interrupted. The finished points are saved; to resume, run it again with --out {out}")
+        raise
     finish(result, as_json, out)
 
 

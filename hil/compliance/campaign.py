@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
 from importlib.metadata import version
+from uuid import uuid4
 
 from hil.bench.interface import Mode, Setup
 from hil.bench.signal import Signal
@@ -30,7 +31,16 @@ class Request:
 
 
 @dataclass(frozen=True)
+class Resumption:
+    at: str
+    software: str
+    points_kept: int
+
+
+@dataclass(frozen=True)
 class Campaign:
+    """It is stored field by field, with all that it holds: rename none, and give a new one a default."""
+
     mode: Mode
     tests: tuple[str, ...]
     quick: bool
@@ -40,6 +50,8 @@ class Campaign:
     points: tuple[Point, ...]
     started: str
     software: str
+    id: str  # each stored point carries it
+    resumed: tuple[Resumption, ...] = ()
 
     @property
     def signal_s(self) -> int:
@@ -85,6 +97,7 @@ def plan_campaign(
         points=tuple(point for point, reason in zip(planned, reasons, strict=True) if not reason),
         started=datetime.now(UTC).isoformat(timespec="seconds"),
         software=f"pmu-hil {version('pmu-hil')}",
+        id=str(uuid4()),
     )  # fmt: skip
 
 

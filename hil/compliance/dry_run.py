@@ -1,6 +1,7 @@
 """A campaign's plan, and the time that a real bench would need for it."""
 
 from hil.compliance.campaign import Campaign
+from hil.compliance.conditions import span_of
 from hil.compliance.report import bench_table
 from hil.result import Result, Table
 
@@ -23,9 +24,8 @@ def plan_result(campaign: Campaign) -> Result:
                 "not_run": not_run,
             }
         )
-        ordered = sorted(points, key=lambda point: point.swept)
-        span = " to ".join(dict.fromkeys(point.label for point in ordered[:1] + ordered[-1:]))
-        rows.append((test, len(points), _clock_time(bench_s), "; ".join(filter(None, (span, not_run)))))
+        signals = "; ".join(filter(None, (span_of(points), not_run)))
+        rows.append((test, len(points), _clock_time(bench_s), signals))
     bench_s = campaign.signal_s + overhead_s * len(campaign.points)
     every_point = [(point.test, point.label, point.signal.duration_s) for point in campaign.points]
     return Result(

@@ -38,7 +38,9 @@ def _judge_test(campaign: Campaign, test: str, observations: list[Observation], 
     outcome.doubts += [outcome.not_run] if outcome.not_run else []
     if observations:
         outcome.doubts += dict.fromkeys(seen.doubt for seen in observations if seen.doubt)
-        outcome.doubts += _unseen_inputs(campaign, observations[0])
+        outcome.doubts += dict.fromkeys(
+            doubt for seen in observations for doubt in _unseen_inputs(campaign, seen)
+        )
         outcome.excuses = _unbalance(campaign, observations[0])
         _count_frames(outcome)
         _JUDGES.get(test, judge_sweep)(outcome)
@@ -75,6 +77,11 @@ def _count_frames(outcome: Outcome) -> None:
         outcome.doubts.append(
             f"of {sum(seen.expected for seen in observations)} frames, {missing} were missing and {flagged} "
             f"flagged or without a value, first at {spoiled[0].point.label}"
+        )
+    if repeats := [seen for seen in observations if seen.repeated]:
+        outcome.doubts.append(
+            f"{sum(seen.repeated for seen in repeats)} frames repeated an earlier time tag, "
+            f"first at {repeats[0].point.label}"
         )
     if off_grid := sum(seen.off_grid for seen in observations):
         detail = f"time tags must be whole multiples of 1/{outcome.mode.rate} s from the top of the second"

@@ -12,6 +12,7 @@ from hil.bench.interface import Mode
 from hil.compliance.suite import QUANTITIES, REQUIRED_MODES, known_test
 from hil.errors import InputError
 from hil.files.builtin import data_dir
+from hil.files.text import read_text
 from hil.files.toml import FormatVersion1, Strict, error_at, load_model
 
 _Size = Annotated[float, Field(strict=True, ge=0)]
@@ -31,6 +32,7 @@ class Limits:
     name: str
     by_test: Mapping[tuple[str, str], Limit]  # (test, quantity)
     sources: Mapping[str, str]
+    lab_text: str = ""  # the lab's file, for the report
 
     def get(self, test: str, quantity: str) -> Limit | None:
         return self.by_test.get((test, quantity))
@@ -125,4 +127,5 @@ def _tightened(standard: Limits, mode: Mode, path: Path) -> Limits:
             if (held := by_test.get((test, entry.quantity))) is None or limit.value < held.value:
                 by_test[test, entry.quantity] = limit
     change = "tightened by" if by_test != standard.by_test else "unchanged in this configuration by"
-    return Limits(f"{standard.name}, {change} {name}", by_test, {**file.sources, **standard.sources})
+    sources = {name: f"The lab's file {path.name}", **file.sources, **standard.sources}
+    return Limits(f"{standard.name}, {change} {name}", by_test, sources, read_text(path))

@@ -31,6 +31,7 @@ class Observation:
     point: Point
     identity: Mapping[str, str]
     reported: tuple[str, ...]  # every channel that the PMU has, judged or not
+    others: tuple[str, ...]  # the PMU's names for phasors that are none of the bench's channels
     time_s: Floats  # the signal's own time
     ratios: Mapping[str, Phasors]  # measured over true
     fe_hz: Floats
@@ -40,6 +41,7 @@ class Observation:
     time_quality: NDArray[np.uint8]
     expected: int
     missing: int
+    repeated: int
     flagged: int
     off_grid: int
     reference_percent: float = 0.0  # what a reference PMU adds to the uncertainty of TVE
@@ -67,6 +69,8 @@ def observe(point: Point, capture: Capture, mode: Mode, setup: Setup) -> Observa
     except BenchError as error:
         raise BenchError(f"the reference: {error}") from None
     _require_mode(reference, mode)
+    if reference.identity == pmu.identity and capture.reference.chunks == capture.pmu.chunks:
+        raise InputError(f"{pmu.station.name} cannot be its own reference; name another PMU as that")
     return _against(stream, _Stream(reference, point, mode, setup, second_ns), start_s)
 
 
@@ -156,11 +160,13 @@ class _Stream:
         fe_hz = _finite(reports.frequency_hz[within] - truth.frequency_hz) + spoiled
         rfe_hz_s = _finite(reports.rocof_hz_s[within] - truth.rocof_hz_s) + spoiled
         flagged |= np.isnan(fe_hz + rfe_hz_s + sum(ratios.values()))
+        distinct = len(np.unique(self._slot[within]))
         return Observation(
-            point, reports.identity, tuple(reports.phasors), time_s, ratios, fe_hz, rfe_hz_s,
+            point, reports.identity, reports.offered, reports.others, time_s, ratios, fe_hz, rfe_hz_s,
             self._latency_s[within], reports.stat[within], reports.time_quality[within],
             expected=expected,
-            missing=expected - len(np.unique(self._slot[within])),
+            missing=expected - distinct,
+            repeated=len(time_s) - distinct,
             flagged=int(flagged.sum()),
             off_grid=int((~self._on_grid[within]).sum()),
             doubt="" if within.any() else self._why_none(),

@@ -11,7 +11,7 @@ import numpy as np
 from hil.compliance.findings import Curve, Outcome
 from hil.compliance.limits import Limit
 from hil.compliance.suite import QUANTITIES, STEP_TESTS, SWEPT
-from hil.report.style import FAIL, INCONCLUSIVE, draw_limit
+from hil.report.style import FAIL, INCONCLUSIVE, MUTED, draw_limit
 from hil.result import Plot
 
 if TYPE_CHECKING:
@@ -24,9 +24,9 @@ _MOST_MARKERS = 60
 _MOST_POINTS = 1500
 
 
-def plot_of(outcome: Outcome, curves: Sequence[Curve], title: str) -> Plot:
+def plot_of(outcome: Outcome, curves: Sequence[Curve], title: str, caption: str = "") -> Plot:
     panels = len({curve.quantity for curve in curves})
-    return Plot(title, partial(_draw, outcome, curves), size_inches=(9.0, 4.8 if panels > 3 else 2.7))
+    return Plot(title, partial(_draw, outcome, curves), caption, (9.0, 4.6 if panels > 3 else 2.4))
 
 
 def _draw(outcome: Outcome, curves: Sequence[Curve], figure: Figure) -> None:
@@ -63,6 +63,8 @@ def _draw_panel(axes: Axes, outcome: Outcome, quantity: str, curves: Sequence[Cu
         if finding and 0 < finding.uncertainty < limit.value:
             band = limit.value - finding.uncertainty, limit.value + finding.uncertainty
             axes.axhspan(*band, color=INCONCLUSIVE, alpha=0.25, linewidth=0, label="bench uncertainty")
+    elif quantity not in _LINEAR:
+        axes.set_title("no limit", loc="right", fontsize=8, color=MUTED)
     _draw_bands(axes, outcome, quantity)
     about = QUANTITIES[quantity]
     axes.set_xlabel(SWEPT[outcome.test])

@@ -88,7 +88,11 @@ class _Job:
         ideal = ideal_bench(self.request.mode, pmu, algorithm)
         setup = ideal.setup()
         campaign = plan_campaign(self.request, setup, lambda _: None, True)
-        return plan_result(campaign) if dry_run else self._in_batches(campaign, partial(ideal.open, setup), 1)
+        if dry_run:
+            return plan_result(campaign)
+        session, opener = Session(campaign, self.store), partial(ideal.open, setup)
+        session.require_same_algorithm(opener)
+        return self._in_batches(session, opener, 1)
 
     def on_rig(self, rig: str | Path, device: str | None, dry_run: bool) -> Result:
         from hil.rig import describe_rig, open_rig
@@ -100,8 +104,8 @@ class _Job:
         if not setup.modelled_time:
             return self.on_open_bench(open_rig(rig, mode, device))
         with open_rig(rig, mode, device) as bench:
-            campaign = self.plan(bench)
-        return self._in_batches(campaign, partial(_open_virtual_rig, rig, mode, device), _POINTS_AN_OPENING)
+            session = Session(self.plan(bench), self.store)
+        return self._in_batches(session, partial(_open_virtual_rig, rig, mode, device), _POINTS_AN_OPENING)
 
     def on_open_bench(self, opening: AbstractContextManager[Bench]) -> Result:
         if self.scheduler is not None:
@@ -114,13 +118,13 @@ class _Job:
                 session.run_on(bench, advance)
         return self._result(session)
 
-    def _in_batches(self, campaign: Campaign, opener: Opener, size: int) -> Result:
-        session, jobs = Session(campaign, self.store), self.jobs
+    def _in_batches(self, session: Session, opener: Opener, size: int) -> Result:
+        jobs = self.jobs
         if not _can_travel(opener):
             if self.scheduler is not None:
                 raise InputError("workers cannot be sent this algorithm; name it as FILE.py:FUNCTION")
             jobs = 1
-        elif jobs is None and campaign.signal_s < _WORTH_WORKERS_S:
+        elif jobs is None and session.campaign.signal_s < _WORTH_WORKERS_S:
             jobs = 1
         with self._running(session) as advance:
             session.run_in_batches(opener, size, jobs, self.scheduler, advance)

@@ -6,6 +6,7 @@ from typing import Any
 
 from hil.bench.reports import CHANNELS
 from hil.compliance.campaign import Campaign
+from hil.compliance.conditions import conditions_of
 from hil.compliance.findings import Finding, Outcome
 from hil.compliance.judging import judge_tests
 from hil.compliance.limits import Limits
@@ -52,9 +53,10 @@ def campaign_result(
             "tests": [_test_entry(outcome) for outcome in standard],
             "clock_tests": [_test_entry(outcome) for outcome in outcomes if outcome.test in CLOCK_TESTS],
         },
-        [*_notes(campaign, outcomes), *notes],
+        [*_notes(campaign, outcomes, limits), *notes],
         list(_sections(campaign, outcomes, device, limits, exchanges)),
         {
+            "Campaign": campaign.id,
             "Started": campaign.started,
             "Measured with": campaign.software,
             "Limits": limits.name,
@@ -86,16 +88,24 @@ def _test_entry(outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def _notes(campaign: Campaign, outcomes: Sequence[Outcome]) -> Iterator[str]:
+def _notes(campaign: Campaign, outcomes: Sequence[Outcome], limits: Limits) -> Iterator[str]:
     yield "Pre-compliance, not certification: the limits are from secondary sources, not the standard."
+    if limits.lab_text:
+        yield f"Limits: {limits.name}."
     if campaign.quick:
         yield "Partial: the quick profile takes only the worst-case points, so a pass is no qualification."
     if campaign.left_out:
         yield f"Partial: these tests were not asked for: {', '.join(campaign.left_out)}."
     elif "holdover" not in campaign.tests:
         yield "Holdover, which is no part of the standard, was left out."
+    if cut := [outcome.test for outcome in outcomes if outcome.not_run and outcome.test not in CLOCK_TESTS]:
+        yield f"Partial: these tests were not run in full: {', '.join(cut)}."
     if unwired := _unwired(outcomes):
         yield f"Partial: {', '.join(unwired)} could not be judged on this bench."
+    if others := dict.fromkeys(
+        name for each in outcomes for seen in each.observations for name in seen.others
+    ):
+        yield f"Not judged, since no channel of the bench is known to match: {', '.join(others)}."
     if unconfirmed := [outcome.test for outcome in outcomes if outcome.unconfirmed]:
         yield f"These verdicts rest on an unconfirmed limit (marked †): {', '.join(unconfirmed)}."
     if campaign.setup.modelled_time and "latency" in campaign.tests:
@@ -109,14 +119,17 @@ def _notes(campaign: Campaign, outcomes: Sequence[Outcome]) -> Iterator[str]:
     ]
     if coarse:
         yield f"The bench's uncertainty is more than a quarter of the limit for {', '.join(coarse)}."
+    for again in campaign.resumed:
+        kept = f"{again.points_kept} of {len(campaign.points)} points"
+        yield f"Resumed {again.at} with {again.software}; {kept} were measured before."
 
 
 def _sections(
     campaign: Campaign, outcomes: Sequence[Outcome], device: dict[str, str], limits: Limits, exchanges: str
 ) -> Iterator[Section]:
+    yield _matrix(outcomes)
     yield Table("Device under test", ("Item", "Value"), list(device.items()), on_console=False)
     yield bench_table(campaign)
-    yield _matrix(outcomes)
     if clock := [row for outcome in outcomes if outcome.test in CLOCK_TESTS for row in _clock_rows(outcome)]:
         caption = "Positive is ahead of UTC, and fast. The time until 1 % TVE may be extrapolated."
         yield Table("Clock (beyond the standard)", ("Test", "Quantity", "Value", "Unit"), clock, caption)
@@ -126,10 +139,15 @@ def _sections(
         yield Table("Worst TVE (%) on each channel", ("Test", *CHANNELS), rows, on_console=False)
     for outcome in outcomes:
         if outcome.curves:
-            yield plot_of(outcome, outcome.curves, f"{outcome.test}: {outcome.verdict}")
+            caption = conditions_of([seen.point for seen in outcome.observations])
+            yield plot_of(outcome, outcome.curves, f"{outcome.test}: {outcome.verdict}", caption)
     used = {finding.limit.source for outcome in outcomes for finding in outcome.findings}
     sources = [(name, text) for name, text in limits.sources.items() if name in used]
     yield Table("Sources of the limits", ("Source", "What it is"), sources, on_console=False)
+    signers = [(role, "", "", "") for role in ("Tested by", "Approved by")]
+    yield Table("Sign-off", ("", "Name", "Date", "Signature"), signers, on_console=False)
+    if limits.lab_text:
+        yield Listing("The lab's limits", limits.lab_text)
     if exchanges:
         yield _exchange_listing(exchanges)
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate, groupby
 
 from hil.bench.emulated import ALGORITHM_KEY
 from hil.bench.interface import Bench, Capture, Mode, Setup
-from hil.compliance.campaign import Campaign
+from hil.compliance.campaign import Campaign, Resumption
 from hil.compliance.observation import Observation, observe
 from hil.compliance.plan import Point
 from hil.compliance.store import Store
@@ -25,6 +25,7 @@ class Session:
         self.campaign, self._store = campaign, store
         self._seen: dict[int, Observation] = {}
         self._exchanges = ""
+        self._resumption: Resumption | None = None
         self.notes: list[str] = []
         if store is None:
             return
@@ -32,7 +33,7 @@ class Session:
         if stored is not None and store.has_points:
             self._resume(store, stored)
         else:
-            store.begin(campaign)
+            store.save_plan(campaign)
 
     @property
     def observations(self) -> list[Observation]:
@@ -50,6 +51,19 @@ class Session:
         for index, point in self.pending:
             self._keep(index, *_measure(bench, point, self.campaign.mode, self.campaign.setup))
             advance(point.signal.duration_s)
+
+    def require_same_algorithm(self, opener: Opener) -> None:
+        """A digest misses what an algorithm imports or closes over, so a stored point is measured again."""
+        if self._store is None or not self._seen or ALGORITHM_KEY not in self.campaign.setup.device:
+            return
+        index, campaign = max(self._seen), self.campaign
+        with opener(sum(point.signal.duration_s for point in campaign.points[:index])) as bench:
+            capture, _ = _measure(bench, campaign.points[index], campaign.mode, campaign.setup)
+        if list(capture.pmu.chunks) != list(self._store.load(campaign, index).pmu.chunks):
+            raise InputError(
+                f"{self._store.folder}: the algorithm no longer gives the frames stored there, so this "
+                "is another device; choose another folder"
+            )
 
     def run_in_batches(
         self,
@@ -87,7 +101,8 @@ class Session:
                     f"{first.identity[key]!r}, and is now {value!r}; start anew in another folder"
                 )
         if self._store is not None and capture is not None:
-            self._store.save(index, seen.point.test, capture)
+            self._note_resumption(self._store)
+            self._store.save(self.campaign, index, capture)
         self._seen[index] = seen
 
     def _resume(self, store: Store, stored: Campaign) -> None:
@@ -104,10 +119,20 @@ class Session:
                 f"{store.folder}: holds a finished campaign; choose another folder to measure again, "
                 "or read this one with `pmu-hil campaign judge`"
             )
-        self.campaign, self._seen = stored, stored_observations(store, stored)
-        self.notes.append(
-            f"Resumed: {len(self._seen)} of {total} points come from the run begun {stored.started}."
-        )
+        self._seen = stored_observations(store, stored)
+        self._resumption = Resumption(self.campaign.started, self.campaign.software, len(self._seen))
+        self.campaign = stored
+        if not self.pending:
+            self.notes.append(
+                f"Nothing was measured now: this campaign, begun {stored.started}, is finished."
+            )
+
+    def _note_resumption(self, store: Store) -> None:
+        """Only once a point is to be added, so that a refused device leaves no trace."""
+        if self._resumption is not None:
+            self.campaign = replace(self.campaign, resumed=(*self.campaign.resumed, self._resumption))
+            self._resumption = None
+            store.save_plan(self.campaign)
 
 
 @dataclass

@@ -9,6 +9,7 @@ import numpy as np
 from hil.bench.signal import Floats, Phasors, Step
 from hil.compliance.findings import Curve, Outcome, largest
 from hil.compliance.observation import Observation
+from hil.compliance.suite import QUANTITIES
 
 _RESPONSES = (
     ("tve_response_ms", "tve_threshold_percent", "tve_percent"),
@@ -146,15 +147,23 @@ def _judge_response(
     times = times_ms(threshold.value)
     least = largest(times_ms(threshold.value + guard, interpolate=not outcome.doubts))
     step, name, errors = courses[_index_of_worst(times)]
-    detail = f"worst for {step.series}" + (f", on {name}" if name else "")
-    if len(errors) and largest(errors[[0, -1]]) > threshold.value:
-        detail += f"; the error is beyond its threshold of {threshold.value:g} even in the steady state"
+    level = f"{threshold.value:g} {QUANTITIES[threshold_name].unit}"
+    detail = f"time beyond {level}, worst for {step.series}" + (f", on {name}" if name else "")
+    if _is_unsettled(errors, threshold.value):
+        detail += "; the error is beyond it even in the steady state"
+    unsettled = any(_is_unsettled(errors, threshold.value) for _, _, errors in courses)
+    doubt = f"the error is beyond {level} at an end of the judged time" if unsettled else ""
     limit = replace(limit, confirmed=limit.confirmed and threshold.confirmed)
     bounds = least, largest(times_ms(threshold.value - guard))
-    outcome.judge(quantity, largest(times), detail, bounds=bounds, limit=limit)
+    outcome.judge(quantity, largest(times), detail, bounds=bounds, doubt=doubt, limit=limit)
     for step in steps:
         worst = np.fmax.reduce(list(step.errors(error).values()), axis=0)
         outcome.curves.append(Curve(threshold_name, step.series, 1000 * step.time_s, worst))
+
+
+def _is_unsettled(errors: Floats, threshold: float) -> bool:
+    """If so, the first departure or the final return was not seen."""
+    return len(errors) > 0 and largest(errors[[0, -1]]) > threshold
 
 
 def _index_of_worst(values: Sequence[float]) -> int:

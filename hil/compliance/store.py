@@ -32,6 +32,8 @@ class _StreamRecord:
 
 @dataclass(frozen=True)
 class _PointRecord:
+    campaign: str
+    index: int
     origin_ns: int
     pmu: _StreamRecord
     reference: _StreamRecord | None = None
@@ -66,7 +68,7 @@ class Store:
     def has_points(self) -> bool:
         return any((self.folder / "points").glob("*.json"))
 
-    def begin(self, campaign: Campaign) -> None:
+    def save_plan(self, campaign: Campaign) -> None:
         record = {"format_version": FORMAT_VERSION, **_CAMPAIGN.dump_python(campaign, mode="json")}
         _write(self._plan, json.dumps(record, indent=1).encode())
 
@@ -91,17 +93,24 @@ class Store:
     def finished(self, campaign: Campaign) -> list[int]:
         return [index for index in range(len(campaign.points)) if self._record_path(index).is_file()]
 
-    def save(self, index: int, test: str, capture: Capture) -> None:
+    def save(self, campaign: Campaign, index: int, capture: Capture) -> None:
         """The point's record is written last, so a point either counts whole or not at all."""
+        test = campaign.points[index].test
         pmu = self._save_frames(self._frames_path(index, test), capture.pmu)
         reference = None
         if capture.reference is not None:
             reference = self._save_frames(self._frames_path(index, f"{test}-reference"), capture.reference)
-        _write(self._record_path(index), _POINT.dump_json(_PointRecord(capture.origin_ns, pmu, reference)))
+        record = _PointRecord(campaign.id, index, capture.origin_ns, pmu, reference)
+        _write(self._record_path(index), _POINT.dump_json(record))
 
-    def load(self, index: int, test: str) -> Capture:
-        path = self._record_path(index)
-        record = _parsed(_POINT, read_text(path), path)
+    def load(self, campaign: Campaign, index: int) -> Capture:
+        path, test = self._record_path(index), campaign.points[index].test
+        try:
+            record = _parsed(_POINT, read_text(path), path)
+        except InputError as error:
+            raise InputError(f"{error}; delete it to measure that point again") from None
+        if (record.campaign, record.index) != (campaign.id, index):
+            raise InputError(f"{path}: is of another campaign or point; delete it to measure this one again")
         pmu = _load_frames(self._frames_path(index, test), record.pmu, path)
         if record.reference is None:
             return Capture(record.origin_ns, pmu)

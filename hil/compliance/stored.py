@@ -23,7 +23,7 @@ def stored_observations(store: Store, campaign: Campaign) -> dict[int, Observati
     """Always from the raw frames, so that nothing worked out earlier is taken on trust."""
     points = {index: campaign.points[index] for index in store.finished(campaign)}
     return {
-        index: observe(point, store.load(index, point.test), campaign.mode, campaign.setup)
+        index: observe(point, store.load(campaign, index), campaign.mode, campaign.setup)
         for index, point in points.items()
     }
 
@@ -69,10 +69,12 @@ def compare_campaigns(first: str | Path, second: str | Path, limits: str | Path 
         notes.append(
             f"The campaigns differ in their {' and '.join(differing)}, which may account for a change."
         )
+    if b.quick or b.left_out:
+        notes.append("Partial: B has only some of the suite's points, so a pass is no qualification.")
     keys = ("test", "quantity", "a", "b", "change", "limit", "unit")
     return Result(
         f"Two campaigns compared: {a.mode}",
-        [_no_regression(test, old, new) for test, old, new in pairs if old],
+        [_no_regression(test, old, new) for test, old, new in pairs],
         {
             "tests": [dict(zip(("name", "a", "b"), row, strict=True)) for row in verdicts],
             "changes": [dict(zip(keys, row, strict=True)) for row in changes],
@@ -83,11 +85,11 @@ def compare_campaigns(first: str | Path, second: str | Path, limits: str | Path 
     )
 
 
-def _no_regression(test: str, old: Outcome, new: Outcome | None) -> Check:
+def _no_regression(test: str, old: Outcome | None, new: Outcome | None) -> Check:
     name = f"{test}: no regression"
     if new is None:
         return Check(name, None, None, "", Verdict.INCONCLUSIVE, "B does not have this test")
-    failed_before = {check.name for check in old.checks if check.verdict == Verdict.FAIL}
+    failed_before = {check.name for check in (old.checks if old else ()) if check.verdict == Verdict.FAIL}
     worse = [
         check for check in new.checks if check.verdict != Verdict.PASS and check.name not in failed_before
     ]
@@ -96,9 +98,17 @@ def _no_regression(test: str, old: Outcome, new: Outcome | None) -> Check:
         return replace(worst, name=name, detail=f"in B, {worst.name.partition(': ')[2]}: {worst.detail}")
     if new.verdict != Verdict.PASS:
         return Check(name, None, None, "", Verdict.INCONCLUSIVE, "neither A nor B passes")
+    if old is None:
+        return Check(name, None, None, "", Verdict.PASS, "B passes, and A does not have this test")
+    if _coverage(old) - _coverage(new):
+        return Check(name, None, None, "", Verdict.INCONCLUSIVE, "B lacks points or channels that A has")
     return Check(
         name, None, None, "", Verdict.PASS, "" if old.verdict == Verdict.PASS else "B passes, and A did not"
     )
+
+
+def _coverage(outcome: Outcome) -> set[tuple[str, str]]:
+    return {(seen.point.label, channel) for seen in outcome.observations for channel in seen.ratios}
 
 
 def _changes(

@@ -26,7 +26,8 @@ def judge_sweep(outcome: Outcome) -> None:
         _judge_tve(outcome)
     for quantity, guard in (("fe_hz", uncertainty.fe_hz), ("rfe_hz_s", uncertainty.rfe_hz_s)):
         value, worst = _sweep(outcome, quantity, lambda seen: abs(getattr(seen, quantity)))  # noqa: B023
-        outcome.judge(quantity, value, f"worst at {worst.point.label}", guard=guard, doubt=doubt)
+        detail = f"worst at {worst.point.label}{_extent(outcome, quantity)}"
+        outcome.judge(quantity, value, detail, guard=guard, doubt=doubt)
 
 
 def _judge_tve(outcome: Outcome) -> None:
@@ -36,10 +37,20 @@ def _judge_tve(outcome: Outcome) -> None:
         [seen.reference_percent for seen in outcome.observations]
     )
     bounds = float(np.fmax.reduce(sizes - guards)), float(np.fmax.reduce(sizes + guards))
-    outcome.judge("tve_percent", value, "" if math.isnan(value) else _explain_tve(worst), bounds=bounds)
+    detail = "" if math.isnan(value) else _explain_tve(worst) + _extent(outcome, "tve_percent")
+    outcome.judge("tve_percent", value, detail, bounds=bounds)
     for name in outcome.observations[0].ratios:
         errors = [largest(abs(seen.ratios[name] - 1)) for seen in outcome.observations if name in seen.ratios]
         outcome.tve_by_channel[name] = 100 * largest(errors)
+
+
+def _extent(outcome: Outcome, quantity: str) -> str:
+    """How much of the sweep is beyond the limit."""
+    if (limit := outcome.limits.get(outcome.test, quantity)) is None:
+        return ""
+    errors = np.concatenate([curve.y for curve in outcome.curves if curve.quantity == quantity])
+    beyond, noun = np.count_nonzero(errors > limit.value), "reports" if outcome.test == "ramp" else "points"
+    return f"; over the limit at {beyond} of {len(errors)} {noun}" if beyond else ""
 
 
 def _explain_tve(seen: Observation) -> str:

@@ -4,6 +4,7 @@ import json
 import shutil
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -14,7 +15,8 @@ from hil.compliance.store import Store
 from hil.compliance.stored import compare_campaigns, judge_campaign
 from hil.errors import BenchError, InputError
 from hil.result import Verdict
-from tests.hil.compliance.benches import open_bench, qualify_on, verdicts
+from tests.hil.compliance.benches import check_of, open_bench, qualify_on, verdicts
+from tests.hil.compliance.faulty_algorithms import P_CLASS
 
 PLAN = {"rate": 10, "tests": "frequency,voltage,ramp", "quick": True}  # seven points
 
@@ -68,7 +70,52 @@ def test_an_interrupted_campaign_resumes_to_the_same_result(finished, tmp_path):
     resumed = qualify(**PLAN, out=tmp_path, progress=stopping_after(None, measured := []))
     assert len(measured) == 3
     assert resumed.checks == finished[1].checks
-    assert "Resumed: 4 of 7" in resumed.notes[-1]
+    assert resumed.notes[-1].startswith("Resumed") and "4 of 7 points" in resumed.notes[-1]
+    assert judge_campaign(tmp_path).notes == resumed.notes
+
+
+def test_a_finished_campaign_says_that_it_measured_nothing(copy):
+    assert "Nothing was measured now" in qualify(**PLAN, out=copy).notes[-1]
+
+
+def scaled(gain):
+    def estimate(window):
+        phasors, frequency_hz, rocof_hz_s = P_CLASS(window)
+        return gain * phasors, frequency_hz, rocof_hz_s
+
+    return estimate
+
+
+def test_an_algorithm_that_changed_outside_its_file_does_not_resume(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        qualify(**PLAN, out=tmp_path, algorithm=scaled(1), progress=stopping_after(6))
+    with pytest.raises(InputError, match="no longer gives the frames stored"):
+        qualify(**PLAN, out=tmp_path, algorithm=scaled(1.001))
+    assert qualify(**PLAN, out=tmp_path, algorithm=scaled(1)).verdict == Verdict.PASS
+
+
+def test_points_copied_from_another_campaign_are_refused(finished, tmp_path):
+    qualify(**PLAN, out=tmp_path, pmu={"gain_error_percent": 2})
+    for part in ("points", "frames"):
+        shutil.copytree(finished[0] / part, tmp_path / part, dirs_exist_ok=True)
+    with pytest.raises(InputError, match="is of another campaign"):
+        judge_campaign(tmp_path)
+
+
+def test_a_campaign_of_format_1_is_still_judged():
+    """The sample is never written again. Its PMU has 1.2 % of gain error, and most points are missing."""
+    result = judge_campaign(Path(__file__).with_name("campaign_format_1"))
+    tests = {test["name"]: test for test in result.data["tests"]}
+    assert {name: test["verdict"] for name, test in tests.items()} == {
+        "harmonics": "fail",
+        "phase_modulation": "pass",
+        "ramp": "fail",
+        "phase_step": "fail",
+        "latency": "inconclusive",
+    }
+    assert tests["harmonics"]["tve_percent"] == pytest.approx(1.2, abs=0.01)
+    assert "1 of 10 points" in tests["phase_step"]["not_run"]
+    assert result.data["device"]["Station"] == "SAMPLE" and "Resumed" in result.notes[-1]
 
 
 @pytest.mark.parametrize(
@@ -167,6 +214,15 @@ def test_a_comparison_does_not_pass_on_what_b_left_out(finished, tmp_path):
     qualify(**PLAN | {"tests": "voltage", "rate": 12}, out=tmp_path / "faster")
     with pytest.raises(InputError, match="cannot be compared"):
         compare_campaigns(finished[0], tmp_path / "faster")
+
+
+def test_a_comparison_does_not_pass_on_fewer_points_or_on_a_new_failure(finished, tmp_path):
+    qualify(rate=10, tests="voltage", out=tmp_path / "full")
+    fewer = compare_campaigns(tmp_path / "full", finished[0])
+    assert fewer.verdict == Verdict.INCONCLUSIVE
+    assert "lacks points" in check_of(fewer, "voltage: no regression").detail
+    qualify(rate=10, tests="voltage,latency", pmu={"processing_ms": 300}, out=tmp_path / "late")
+    assert compare_campaigns(tmp_path / "full", tmp_path / "late").verdict == Verdict.FAIL
 
 
 def frames_in(folder):

@@ -4,6 +4,7 @@ import pytest
 
 from hil.bench.interface import Uncertainty
 from hil.compliance.stored import judge_campaign
+from hil.errors import InputError
 from hil.result import Verdict
 from tests.hil.compliance.benches import FreeRunningSource, check_of, qualify_on, verdicts
 
@@ -61,6 +62,11 @@ def test_a_doubtful_reference_gives_no_verdict(reference, words):
     result = with_reference("phase", reference)
     assert set(verdicts(result).values()) == {"inconclusive"}
     assert words in check_of(result, "phase: completeness").detail
+
+
+def test_a_pmu_cannot_be_its_own_reference():
+    with pytest.raises(InputError, match="cannot be its own reference"):
+        with_reference("phase", {"station": "REFERENCE", "offset_us": 40}, pmu={"offset_us": 40})
 
 
 def test_steps_are_not_run_without_1pps():

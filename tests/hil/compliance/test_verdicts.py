@@ -1,6 +1,8 @@
 """Nothing passes that the bench did not see, or cannot resolve."""
 
+import struct
 from binascii import crc_hqx
+from dataclasses import replace
 
 import pytest
 
@@ -9,9 +11,10 @@ from hil.bench.interface import Mode, Uncertainty
 from hil.compliance.qualify import qualify
 from hil.errors import BenchError, InputError
 from hil.result import Verdict
+from pmu_emulator.c37118 import Configuration, Decoder, PhasorChannel, encode
 from tests.hil.compliance.benches import check_of, open_bench, qualify_on, verdicts
 
-FRACSEC, STAT, FIRST_PHASOR = 10, 14, 16
+FRACSEC, STAT, FIRST_PHASOR, FREQUENCY = 10, 14, 16, 80
 NAN = bytes.fromhex("7fc00000")
 
 
@@ -66,6 +69,7 @@ def test_a_bench_that_cannot_resolve_a_limit_gives_no_pass(uncertainty, name):
     [
         (lambda frames: frames[:100] + frames[101:], "2 were missing"),
         (lambda frames: frames[:100] + frames[99:100] + frames[101:], "2 were missing"),
+        (lambda frames: frames[:100] + frames[99:], "2 frames repeated an earlier time tag"),
         (lambda frames: frames[:120], "were missing"),
         (lambda frames: frames[:10], "no time tag fell in the judged time"),
         (in_one_frame(lambda frame: frame[:-1] + bytes([frame[-1] ^ 1])), "2 were missing"),
@@ -98,6 +102,57 @@ def test_one_bad_report_on_one_phase_decides():
     )
     assert "on VB: magnitude -100" in check_of(result, "voltage: TVE").detail
     assert result.verdict == Verdict.FAIL
+
+
+def test_a_good_copy_of_a_frame_does_not_hide_a_bad_one():
+    def doubled(frames):
+        return [
+            *frames[:101],
+            (patched(frames[100][0], FIRST_PHASOR, bytes(4)), frames[100][1]),
+            *frames[101:],
+        ]
+
+    assert qualify_on("voltage", tamper=doubled).verdict == Verdict.FAIL
+
+
+def test_an_error_that_is_not_seen_to_return_gives_no_response_time():
+    def late_error(frames):
+        last = 3 * 30  # the last report judged; the configuration and header come first
+        at = next(index for index, (frame, _) in enumerate(frames) if frame[1] >> 4 == 0) + last
+        return [
+            (patched(frame, FREQUENCY, struct.pack(">f", 60.1)) if index >= at - 1 else frame, arrival)
+            for index, (frame, arrival) in enumerate(frames)
+        ]
+
+    check = check_of(qualify_on("magnitude_step", tamper=late_error), "magnitude_step: FE response time")
+    assert check.value < check.limit and check.verdict == Verdict.INCONCLUSIVE
+    assert "at an end of the judged time" in check.detail
+
+
+def renamed(names):
+    """Gives the PMU's phasors other names in its configuration frames."""
+
+    def rename(frame):
+        (event,) = Decoder().feed(frame)
+        if not isinstance(event, Configuration):
+            return frame
+        (pmu,) = event.pmus
+        phasors = tuple(PhasorChannel(names.get(each.name, each.name), each.kind) for each in pmu.phasors)
+        return encode(replace(event, level=2, pmus=(replace(pmu, phasors=phasors),)))
+
+    return lambda frames: [(rename(frame), at) for frame, at in frames[:2]] + frames[2:]
+
+
+def test_wired_inputs_that_the_pmu_does_not_report_bar_a_pass():
+    result = qualify_on("current", tamper=renamed({"IC": "SPARE", "I1": "EXTRA"}))
+    assert "no phasor of the PMU is known to measure IC" in check_of(result, "current: completeness").detail
+    assert any(note.startswith("Not judged") and "SPARE, EXTRA" in note for note in result.notes)
+
+
+def test_a_positive_sequence_that_the_rig_does_not_name_makes_the_campaign_partial():
+    tamper = renamed({"VC": "BUS2 V1"})
+    result = qualify_on("voltage", tamper=tamper, channels={"VC": "BUS2 V1"})
+    assert any("Partial: V1 could not be judged" in note for note in result.notes)
 
 
 def test_time_tags_off_the_grid_fail():
@@ -170,12 +225,13 @@ def test_channels_are_mapped_by_name():
         qualify_on("voltage", channels={"VA": "BUS VA"})
 
 
-def test_a_pmu_at_another_rate_is_refused():
+@pytest.mark.parametrize("asked", [{"rate": 60}, {"nominal_hz": 50, "rate": 10}])
+def test_a_pmu_at_another_rate_or_nominal_frequency_is_refused(asked):
     with (
-        open_bench(Mode("P", 60, 30)) as bench,
-        pytest.raises(InputError, match="is set to 60 Hz and 30 frames/s"),
+        open_bench(Mode("P", 60, 10)) as bench,
+        pytest.raises(InputError, match="is set to 60 Hz and 10 frames/s"),
     ):
-        qualify(bench, rate=60, tests="voltage")
+        qualify(bench, **asked, tests="voltage")
 
 
 def test_verdicts_on_unconfirmed_limits_and_modelled_latency_are_marked():
