@@ -26,9 +26,12 @@ def check(
     out: Out = None,
 ) -> None:
     """Identify every instrument and PMU, and check lock, wiring, phase order and scale at a low level."""
+    from hil.instruments.log import exchanges_saved_on_fault
     from hil.rig import check_rig
 
-    finish(check_rig(rig, level_percent=level, on_step=say), as_json, out)
+    with exchanges_saved_on_fault(out):
+        result = check_rig(rig, level_percent=level, on_step=say)
+    finish(result, as_json, out)
 
 
 @app.command()

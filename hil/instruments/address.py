@@ -19,6 +19,8 @@ class VisaAddress:
     def lock_key(self) -> str:
         """The same for every spelling of one instrument's address."""
         name = rname.parse_resource_name(self.resource)
+        if isinstance(name, rname.ASRLInstr):
+            return SerialAddress(f"COM{name.board}" if name.board.isdigit() else name.board).lock_key
         if not isinstance(name, rname.TCPIPInstr | rname.TCPIPSocket):
             return str(name).upper()
         host = name.host_address.lower()

@@ -29,15 +29,11 @@ MODELS = {
         r"(Keysight|Agilent).*,\s*336\d\d",
         Capabilities(reports_lock=True, arbitrary_points=4_000_000),
     ),
-    "rigol-dg1000z": Model(
-        RigolDg1000z, r"Rigol.*,\s*DG1\d+Z", Capabilities(reports_lock=True, arbitrary_points=2_000_000)
-    ),
+    "rigol-dg1000z": Model(RigolDg1000z, r"Rigol.*,\s*DG1\d+Z", Capabilities(arbitrary_points=2_000_000)),
     "rigol-dg4000": Model(
         RigolDg4000,
         r"Rigol.*,\s*DG4\d+",
-        Capabilities(
-            reports_lock=True, arbitrary_points=16384, fills_memory=True, repeats_in_microhertz=True
-        ),
+        Capabilities(arbitrary_points=16384, fills_memory=True, repeats_in_microhertz=True),
     ),
     "siglent-sdg1000x": Model(SiglentSdg1000x, r"SDG1\d+X", Capabilities(arbitrary_points=16384)),
     "siglent-sdg2000x": Model(Siglent, r"SDG2\d+X", Capabilities(arbitrary_points=8_000_000)),

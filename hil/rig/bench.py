@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hil.bench.emulated import identity
 from hil.bench.interface import Bench, Capture, Mode, Setup, Uncertainty
-from hil.bench.reports import Reports, decode
+from hil.bench.reports import Reports
 from hil.bench.signal import INPUTS, Signal
 from hil.errors import InputError
 from hil.rig.demand import demands_of
@@ -17,7 +17,7 @@ from hil.rig.programs import obstacle
 from hil.rig.simulation import settings_of
 from hil.rig.site import USUAL_MODE, open_site
 from hil.rig.sources import Sources
-from hil.rig.witness import confirm_common_clock, confirm_presence, confirm_second
+from hil.rig.witness import confirm_lock, confirm_presence, confirm_same_second, confirm_second, heard
 
 _WIDEST_OFFSET_HZ = 5
 _PROBE_S = 4
@@ -48,7 +48,7 @@ class _RigBench(Bench):
         """Gives nothing to judge unless the bench is known to have played the signal."""
         rig = self.source.rig
         capture, reports = self._witnessed(signal, antenna_off_s)
-        if rig.may_drift_unseen and len(rig.source) > 1:
+        if rig.may_drift_unseen:
             # Only on a plain sine at nominal frequency are the PMU's own errors too steady to pass for drift.
             plain = replace(signal, frequency_hz=signal.nominal_hz, change=None)
             probe, reports = (
@@ -56,7 +56,7 @@ class _RigBench(Bench):
                 if plain == signal
                 else self._witnessed(replace(plain, duration_s=_PROBE_S))
             )
-            confirm_common_clock(reports, rig.wires_to(self.source.pmu.station), probe.origin_ns)
+            confirm_lock(reports, rig.wires_to(self.source.pmu.station), probe.origin_ns)
         return capture
 
     def _witnessed(
@@ -64,15 +64,17 @@ class _RigBench(Bench):
     ) -> tuple[Capture, Reports]:
         capture = super().measure(signal, antenna_off_s)
         self.source.sources.confirm()
-        setup = self.setup
-        wanted = {name: abs(signal.phasors[INPUTS.index(name)]) for name in setup.wired}
-        witnesses = [decode(capture.pmu, setup.station, setup.channels)]
-        if capture.reference is not None:
-            witnesses.append(decode(capture.reference, setup.reference_station, setup.reference_channels))
+        rig, wired, origin_ns = self.source.rig, self.setup.wired, capture.origin_ns
+        wanted = {name: abs(signal.phasors[INPUTS.index(name)]) for name in wired}
+        witnesses = [heard(capture.pmu, self.source.pmu)]
+        if capture.reference is not None and rig.timing.reference is not None:
+            witnesses.append(heard(capture.reference, rig.pmu_named(rig.timing.reference)))
         for reports in witnesses:
-            confirm_presence(reports, wanted, capture.origin_ns)
-        if self.source.rig.timing.pps:
-            confirm_second(witnesses[-1], setup.wired, capture.origin_ns)
+            confirm_presence(reports, wanted, origin_ns)
+        if rig.timing.pps:
+            confirm_second(witnesses[-1], wired, origin_ns)
+        if len(witnesses) > 1:
+            confirm_same_second(witnesses[0], witnesses[1], wired, origin_ns)
         return capture, witnesses[0]
 
 
@@ -85,10 +87,10 @@ def open_rig(
     `device` is the station to test, where the rig has several. `mode` configures a virtual rig's PMUs.
     `wait_s` is how long to wait for a bench that another run holds.
     """
-    file, folder, mode = load_rig(rig), find_rig(rig).parent, mode or USUAL_MODE
+    file, path, mode = load_rig(rig), find_rig(rig), mode or USUAL_MODE
     pmu = _device(file, device)
-    setup = _setup(file, folder, pmu, mode)
-    with open_site(file, folder, mode, wait_s) as site:
+    setup = _setup(file, path.parent, pmu, mode)
+    with open_site(file, path, mode, wait_s) as site:
         site.sources.open()
         antenna = site.antennas.get(pmu.station)
         with site.listen([pmu.station, *filter(None, [file.timing.reference])]) as listener:
@@ -127,7 +129,7 @@ def facts_of(rig: RigFile, identities: dict[str, str]) -> dict[str, str]:
     for source in rig.source:
         said = [f"{identities.get(source.name, 'not asked')} (driver {source.driver})"]
         if rig.timing.pps and not source.capabilities.reports_lock:
-            said.append("it cannot report a loss of its 10 MHz")
+            said.append("its lock to 10 MHz is judged from the PMU's reports")
         said += [
             f"channel {wire.channel} to {wire.input}, ratio {wire.ratio:g}, "
             f"gain {wire.gain:g}, delay {wire.delay_us:g} µs"
@@ -161,7 +163,7 @@ def _setup(rig: RigFile, folder: Path, pmu: Pmu, mode: Mode) -> Setup:
         reference_station=rig.timing.reference,
         modelled_time=rig.virtual is not None,
         settle_s=rig.settle_s,
-        overhead_s=_OVERHEAD_S + (_PROBE_S + _OVERHEAD_S) * (rig.may_drift_unseen and len(rig.source) > 1),
+        overhead_s=_OVERHEAD_S + (_PROBE_S + _OVERHEAD_S) * rig.may_drift_unseen,
         device=identity(settings_of(rig, pmu.station), folder) if rig.virtual else {},
         facts=facts_of(rig, {}),
     )

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hil.bench.interface import Listener, Mode
-from hil.bench.reports import Reports, decode
+from hil.bench.interface import Listener
+from hil.bench.reports import decode
 from hil.bench.signal import Floats
 from hil.errors import BenchError, InputError
 from hil.instruments.errors import UnsafeBenchError
@@ -22,6 +22,7 @@ from hil.rig.model import RigFile, Wire
 from hil.rig.programs import obstacle
 from hil.rig.site import USUAL_MODE, Site, open_site
 from hil.rig.symptoms import Seen
+from hil.rig.witness import heard
 from pmu_emulator.timing import NS_PER_S
 
 _LISTEN_S, _BRIEF_S, _LONG_S = 2, 4, 7
@@ -30,16 +31,15 @@ _PHASE_DEG = {"A": 0, "B": -120, "C": 120}
 
 def check_rig(
     rig: str | Path,
-    mode: Mode | None = None,
     *,
     level_percent: float = 10.0,
     on_step: Callable[[str], None] = lambda step: None,
 ) -> Result:
-    """What is miswired fails; what does not answer is inconclusive. `mode` is a virtual rig's."""
+    """What is miswired fails; what does not answer is inconclusive."""
     if not 1 <= level_percent <= 100:
         raise InputError(f"the level is 1 to 100 % of nominal, not {level_percent:g}")
     file, checks = load_rig(rig), []
-    with open_site(file, find_rig(rig).parent, mode or USUAL_MODE) as site:
+    with open_site(file, find_rig(rig), USUAL_MODE) as site:
         inspection = _Inspection(file, site, level_percent / 100, on_step)
         try:
             for check in inspection.checks():
@@ -182,13 +182,9 @@ class _Inspection:
         finally:
             sources.stop()
         sources.confirm()
-        heard: list[Reports] = [
-            decode(stream, pmu.station, pmu.channels)
-            for pmu, stream in zip(self._rig.pmu, streams, strict=True)
-        ]
         return [
-            Seen(self._rig, pmu, reports, origin_ns, demands)
-            for pmu, reports in zip(self._rig.pmu, heard, strict=True)
+            Seen(self._rig, pmu, heard(stream, pmu), origin_ns, demands)
+            for pmu, stream in zip(self._rig.pmu, streams, strict=True)
         ]
 
 

@@ -10,6 +10,8 @@ from hil.rig.model import RigFile
 
 Problems = Iterator[tuple[Location, str]]
 
+PLACEHOLDER = "CHANGE-ME"
+
 
 def shipped_names() -> list[str]:
     """Only the virtual rigs go by name: the other files are examples, whose addresses lead nowhere."""
@@ -28,10 +30,23 @@ def load_rig(rig: str | Path) -> RigFile:
     """From a path, or the name of a built-in rig."""
     path = find_rig(rig)
     file = load_model(path, RigFile)
-    for problems in (_names, _addresses, _sources, _wires, _pmus, _reference, _virtual):
+    for problems in (_names, _addresses, _sources, _wires, _pmus, _reference, _budget, _virtual):
         for location, cause in problems(file):
             raise error_at(path, location, cause)
     return file
+
+
+def refuse_placeholders(rig: RigFile, path: Path) -> None:
+    """An example can be read and planned for, but nothing is opened until every address is the user's own."""
+    for location, address in _all_addresses(rig):
+        if PLACEHOLDER in str(address).upper():
+            cause = f"{PLACEHOLDER} is a placeholder; put in your own addresses, limits and calibration"
+            raise error_at(path, location, cause)
+
+
+def _all_addresses(rig: RigFile) -> Iterator[tuple[Location, str | None]]:
+    yield from ((("source", index, "address"), source.address) for index, source in enumerate(rig.source))
+    yield from ((("pmu", index, "address"), pmu.address) for index, pmu in enumerate(rig.pmu))
 
 
 def _repeats(keys: Iterable[Hashable]) -> Iterator[int]:
@@ -62,18 +77,11 @@ def _names(rig: RigFile) -> Problems:
 
 
 def _addresses(rig: RigFile) -> Problems:
-    for table, entries in (
-        ("source", [s.address for s in rig.source]),
-        ("pmu", [p.address for p in rig.pmu]),
-    ):
-        for index, address in enumerate(entries):
-            if rig.virtual is None and address is None:
-                yield (table, index, "address"), "required, unless the rig is [virtual]"
-            if rig.virtual is not None and address is not None:
-                yield (
-                    (table, index, "address"),
-                    "a virtual rig has no addresses; remove [virtual] to use hardware",
-                )
+    for location, address in _all_addresses(rig):
+        if rig.virtual is None and address is None:
+            yield location, "required, unless the rig is [virtual]"
+        if rig.virtual is not None and address is not None:
+            yield location, "a virtual rig has no addresses; remove [virtual] to use hardware"
     for index in _repeats(source.address for source in rig.source):
         yield ("source", index, "address"), "another source has this address"
 
@@ -129,6 +137,13 @@ def _reference(rig: RigFile) -> Problems:
         for key in ("voltage_ratio", "current_ratio"):
             if getattr(pmu, key) != getattr(reference, key):
                 yield ("pmu", index, key), f"set the reference {reference.station} to the same ratio"
+
+
+def _budget(rig: RigFile) -> Problems:
+    keys = ["magnitude_percent"] if rig.timing.kind == "none" else ["magnitude_percent", "time_us"]
+    for key in keys:
+        if rig.virtual is None and getattr(rig.uncertainty, key) == 0:
+            yield ("uncertainty", key), "no real bench is exact, and zero would leave the limits unguarded"
 
 
 def _virtual(rig: RigFile) -> Problems:

@@ -12,8 +12,8 @@ from typing import Literal
 
 import numpy as np
 
-from hil.bench.interface import Mode, Received
-from hil.bench.reports import decode
+from hil.bench.interface import Mode
+from hil.bench.reports import Reports
 from hil.bench.signal import Floats, Phasors
 from hil.errors import InputError
 from hil.rig.bench import facts_of, uncertainty_of
@@ -22,7 +22,7 @@ from hil.rig.file import find_rig, load_rig
 from hil.rig.model import Pmu, RigFile, Wire
 from hil.rig.programs import obstacle
 from hil.rig.site import Site, open_site
-from hil.rig.witness import confirm_common_clock, confirm_presence, confirm_second, witnessed
+from hil.rig.witness import confirm_lock, confirm_presence, confirm_second, heard, witnessed
 from hil.streams.samples import Channel, Samples
 from pmu_emulator.timing import NS_PER_S
 
@@ -81,13 +81,16 @@ class Playback:
             finally:
                 self._site.sources.stop()
         self._site.sources.confirm()
-        return Played(
-            origin_ns + lead_s * NS_PER_S,
-            {
-                station: self._in_pu(self._rig.pmu_named(station), stream, demands, origin_ns)
-                for station, stream in zip(voltages, streams, strict=True)
-            },
-        )
+        start_ns, samples = origin_ns + lead_s * NS_PER_S, {}
+        for (station, voltage_pu), stream in zip(voltages.items(), streams, strict=True):
+            reports = heard(stream, pmu := self._rig.pmu_named(station))
+            samples[station] = self._in_pu(pmu, reports, demands, origin_ns)
+            if self._rig.may_drift_unseen:
+                played_pu = _extended(voltage_pu, (reports.time_ns - start_ns) / NS_PER_S, duration_s)
+                still = {name: phasors * played_pu.conj() for name, phasors in reports.phasors.items()}
+                wires = [wire for wire in demands if wire.feeds(station)]
+                confirm_lock(replace(reports, phasors=still), wires, origin_ns)
+        return Played(start_ns, samples)
 
     def _demands(self, pmu: Pmu, time_s: Floats, pu: Phasors) -> dict[Wire, Demand]:
         volts = pmu.nominal_volts * pu
@@ -114,9 +117,8 @@ class Playback:
         wires = self._rig.wires_to(pmu.station)
         return {wire: demand(_TURNS[wire.input]) for wire in wires if wire.input in _TURNS}
 
-    def _in_pu(self, pmu: Pmu, stream: Received, demands: Mapping[Wire, Demand], origin_ns: int) -> Samples:
+    def _in_pu(self, pmu: Pmu, reports: Reports, demands: Mapping[Wire, Demand], origin_ns: int) -> Samples:
         """Only the wired voltages are kept, so that an open input cannot be taken for the bus."""
-        reports = decode(stream, pmu.station, pmu.channels)
         if reports.station.nominal_hz != self._nominal_hz:
             raise InputError(
                 f"{pmu.station} is set to {reports.station.nominal_hz:g} Hz, not {self._nominal_hz} Hz"
@@ -130,8 +132,6 @@ class Playback:
             raise InputError(f"no phasor of {pmu.station} is known to be a wired voltage; name its channels")
         confirm_presence(reports, wanted, origin_ns)
         confirm_second(reports, wanted, origin_ns)
-        if self._rig.may_drift_unseen:
-            confirm_common_clock(reports, [wire for wire in demands if wire.feeds(pmu.station)], origin_ns)
         channels = tuple(Channel(name, "voltage", _PHASES[name]) for name in names)
         return Samples(
             replace(reports.station, channels=channels),
@@ -150,7 +150,7 @@ def open_playback(rig: str | Path, nominal_hz: int, rate: int) -> Iterator[Playb
     file = load_rig(rig)
     if not file.timing.pps:
         raise InputError(f"{rig}: bus angles are angles against UTC, so a scenario needs a rig with 1PPS")
-    with open_site(file, find_rig(rig).parent, Mode("P", nominal_hz, rate)) as site:
+    with open_site(file, find_rig(rig), Mode("P", nominal_hz, rate)) as site:
         site.sources.open()
         yield Playback(file, site, nominal_hz)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from hil.bench.interface import Listener, Mode
 from hil.bench.listening import listen_to_devices, listen_to_sources
+from hil.rig.file import refuse_placeholders
 from hil.rig.lock import locked
 from hil.rig.model import RigFile
 from hil.rig.simulation import simulated
@@ -26,10 +27,11 @@ class Site:
 
 
 @contextmanager
-def open_site(rig: RigFile, folder: Path, mode: Mode, wait_s: float = 0.0) -> Iterator[Site]:
+def open_site(rig: RigFile, path: Path, mode: Mode, wait_s: float = 0.0) -> Iterator[Site]:
     """The sources are not yet connected. `mode` is that of a virtual rig's PMUs."""
     timeline: Timeline
     if rig.virtual is None:
+        refuse_placeholders(rig, path)
         timeline = WallTime()
         addresses = {source.name: str(source.address) for source in rig.source}
         with locked(rig.source, wait_s), guarded_sources(rig, addresses, timeline) as sources:
@@ -45,7 +47,7 @@ def open_site(rig: RigFile, folder: Path, mode: Mode, wait_s: float = 0.0) -> It
     # These instruments are this process's own, so they need no lock.
     timeline = VirtualTime(_VIRTUAL_START_NS)
     with (
-        simulated(rig, folder, mode, timeline) as world,
+        simulated(rig, path.parent, mode, timeline) as world,
         guarded_sources(rig, world.addresses, timeline) as sources,
     ):
         yield Site(

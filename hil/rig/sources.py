@@ -120,6 +120,8 @@ class Sources:
     def _start_together(self, drivers: list[Driver]) -> int | None:
         """None if arming ran so near the pulse that some instrument may have missed it."""
         if not self._rig.timing.pps:
+            if self._rig.timing.reference:  # a silence, after which both PMUs must tag the same rise
+                self._timeline.sleep_until(self._timeline.now_ns() + NS_PER_S)
             drivers[0].start()
             return self._timeline.now_ns()
         second_ns = -((_ARM_FROM_NS - self._timeline.now_ns()) // NS_PER_S) * NS_PER_S
@@ -154,7 +156,8 @@ def guarded_sources(rig: RigFile, addresses: Mapping[str, str], timeline: Timeli
     """Not yet connected. However the block is left, the outputs go off."""
     with unwinding_on_termination():
         sources = Sources(rig, addresses, timeline)
-        try:
-            yield sources
-        finally:
-            sources.close()
+        with sources.log.carried_by_errors():
+            try:
+                yield sources
+            finally:
+                sources.close()

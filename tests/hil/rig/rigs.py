@@ -28,5 +28,14 @@ def variant(folder, name="virtual", timeout_s=None, **virtual):
     return saved(folder, data)
 
 
+def at_addresses(folder, source, pmu):
+    """One generator and one PMU, as hardware."""
+    data = shipped()
+    del data["virtual"]
+    data["source"], data["wire"] = [data["source"][0] | {"address": source}], data["wire"][:2]
+    data["pmu"][0]["address"] = pmu
+    return saved(folder, data)
+
+
 def signal(volts=70.0, amperes=1.0, hertz=60.0, duration_s=4, change=None):
     return Signal(60, hertz, volts, amperes, duration_s, change=change)

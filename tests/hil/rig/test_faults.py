@@ -2,13 +2,16 @@
 
 import re
 import sys
+from contextlib import nullcontext
 
+import numpy as np
 import pytest
 
 from hil.errors import BenchError
 from hil.instruments.errors import UnreachableError, UnsafeBenchError
 from hil.rig import open_rig
-from tests.hil.rig.rigs import signal, variant
+from hil.rig.playback import open_playback
+from tests.hil.rig.rigs import saved, shipped, signal, variant
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 
@@ -137,3 +140,67 @@ def test_a_start_on_another_second_is_not_judged(tmp_path, offset_us, seen):
         pytest.raises(BenchError, match=f"second that fired is not confirmed.*{seen}"),
     ):
         bench.measure(signal())
+
+
+def with_reference(folder, name, **pmus):
+    data = shipped(name)
+    data["pmu"] = [data["pmu"][0], data["pmu"][0] | {"station": "REFERENCE"}]
+    data["timing"]["reference"], data["virtual"]["pmu"] = "REFERENCE", pmus
+    return saved(folder, data)
+
+
+@pytest.mark.parametrize("name", ["virtual", pytest.param("virtual-serial", marks=posix)])
+def test_a_pmu_a_whole_second_from_the_reference_is_not_judged(tmp_path, name):
+    for offset_s in (1, -1):
+        with (
+            open_rig(with_reference(tmp_path, name, DUT={"offset_us": offset_s * 1e6})) as bench,
+            pytest.raises(BenchError, match=r"DUT tags the signal's start .* from the reference"),
+        ):
+            bench.measure(signal())
+    # A long filter and a slow link delay the frames, but not their tags.
+    slow_pmu = {"filter_class": "M", "processing_ms": 900.0}
+    with open_rig(with_reference(tmp_path, name, DUT=slow_pmu)) as bench:
+        assert all(bench.measure(signal(volts)).reference for volts in (70, 56))
+
+
+@posix
+@pytest.mark.parametrize(
+    ("kind", "start_s", "said"),
+    [
+        ("gps", 0, "the reference PMU gave too few good frames"),
+        ("frames", 5, "reference PMU were missing or flagged"),
+        ("frames", 0, "REFERENCE: the PMU sent no data frames"),
+    ],
+)
+def test_a_reference_that_is_unlocked_or_silent_gives_no_pass(cli, tmp_path, kind, start_s, said):
+    dropout = {"kind": kind, "start_s": start_s, "duration_s": 1 if start_s else 999}
+    rig = with_reference(tmp_path, "virtual-serial", REFERENCE={"dropouts": [dropout]})
+    outcome = cli("qualify", rig, "--tests", "voltage", "--quick", "--json")
+    assert outcome.exit_code == 3
+    assert said in outcome.stdout + outcome.stderr
+
+
+@pytest.mark.parametrize("locked", [True, False])
+def test_a_lone_generator_that_drifts_is_noticed(tmp_path, locked):
+    # Its drift would otherwise cancel a part of the PMU's clock error.
+    data = shipped("virtual-siglent")
+    data["source"], data["wire"] = data["source"][:1], data["wire"][:2]
+    data["virtual"] = {
+        "pmu": {"DUT": {"offset_us": 28.0, "skew_ppm": 20.0}},
+        "fault": [] if locked else [{"source": "gen1", "kind": "no-10mhz"}],
+    }
+
+    def noticed():
+        return nullcontext() if locked else pytest.raises(BenchError, match=r"VA drifts by \+2.0 µs a second")
+
+    with open_rig(saved(tmp_path, data)) as bench, noticed():
+        bench.measure(signal(hertz=58))
+    with open_playback(saved(tmp_path, data), 60, 30) as playback, noticed():
+        playback.play({"DUT": lambda time_s: np.exp(0.3j * time_s)}, 4)
+
+
+def test_a_fault_that_leaves_no_report_leaves_the_exchanges(cli, tmp_path):
+    deaf = [{"source": "gen1", "kind": "ignored", "on": "OUTP1 OFF", "occurrence": n} for n in range(3, 9)]
+    outcome = cli("rig", "check", variant(tmp_path, fault=deaf), "--out", tmp_path)
+    assert outcome.exit_code == 3
+    assert "rig ! DANGER" in (tmp_path / "exchanges.log").read_text().splitlines()[-1]

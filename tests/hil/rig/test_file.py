@@ -5,6 +5,7 @@ import pytest
 from hil.errors import InputError
 from hil.files.builtin import data_dir
 from hil.rig import describe_rig, load_rig
+from hil.rig.file import PLACEHOLDER
 from tests.hil.rig.rigs import saved, shipped, signal
 
 
@@ -15,6 +16,12 @@ def test_every_shipped_rig_can_be_described_without_touching_anything(path, monk
     setup, cannot_play = describe_rig(path)
     assert setup.modelled_time == path.stem.startswith("virtual")
     assert cannot_play(signal(setup.rated_voltage_v, setup.rated_current_a)) is None
+
+
+@pytest.mark.parametrize("path", sorted(data_dir("rigs").glob("example*.toml")), ids=lambda path: path.stem)
+def test_every_address_of_an_example_is_a_placeholder(path):
+    rig = load_rig(path)
+    assert all(PLACEHOLDER in entry.address for entry in (*rig.source, *rig.pmu))
 
 
 def test_an_example_for_hardware_is_not_found_by_name():
@@ -62,7 +69,7 @@ GONE = object()
         (GENERATORS, "source.0.address", GONE, r"required, unless the rig is \[virtual\]"),
         (GENERATORS, "source.0.address", "192.0.2.11", "neither a VISA resource"),
         (GENERATORS, "source.0.address", "TCPIP::192.0.2.11::http::SOCKET", "port must be a number"),
-        (GENERATORS, "source.0.address", "TCPIP::192.0.2.13::INSTR", "another source has this address"),
+        (GENERATORS, "source.0.address", "TCPIP::CHANGE-ME-3::INSTR", "another source has this address"),
         (GENERATORS, "source.0.visa_library", "/tmp/any.so", "should be '@py' or '@ivi'"),
         (GENERATORS, "pmu.0.address", "192.0.2.20:4712", "tcp://"),
         (GENERATORS, "pmu.0.channels", {"UA": "x"}, "the keys are VA, VB"),
@@ -71,6 +78,7 @@ GONE = object()
         (GENERATORS, "limits.amperes", GONE, "required, since a current is wired"),
         (GENERATORS, "limits.volts", float("inf"), "finite"),
         (GENERATORS, "uncertainty", GONE, "uncertainty: required"),
+        (GENERATORS, "uncertainty.time_us", 0.0, "no real bench is exact"),
         (GENERATORS, "timing.pps", False, "several sources keep their phases only on a common"),
         (GENERATORS, "timing.reference", "BAY 1", "nothing to test"),
         (GENERATORS, "virtual", {}, "a virtual rig has no addresses"),

@@ -78,7 +78,8 @@ def test_a_fault_during_the_run_is_the_benchs(tmp_path, rig, kind):
 def test_run_finds_the_clock_of_the_pmu_on_the_rig(cli, tmp_path, skew_ppm, offset_us, status):
     scenario = tmp_path / "scenario.toml"
     scenario.write_text(
-        'grid = "ieee123"\nduration_s = 20\n[[pmu]]\nstation = "DUT"\nbus = 57\n[[pmu]]\nbus = 13\nskew_ppm = -8.0\n'
+        'grid = "ieee123"\nduration_s = 20\n[[pmu]]\nstation = "DUT"\nbus = 57\n'
+        "[[pmu]]\nbus = 13\nskew_ppm = -8.0\n"
     )
     rig = variant(tmp_path, pmu={"DUT": {"skew_ppm": skew_ppm, "offset_us": offset_us}})
     outcome = cli("run", scenario, "--rig", rig, "--json")

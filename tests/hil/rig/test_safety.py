@@ -1,18 +1,20 @@
 """Outputs go off on every way out, and two runs never share a bench."""
 
 import signal as signals
+import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from hil.errors import BenchError, InputError
-from hil.rig import load_rig, open_rig
+from hil.rig import load_rig, lock, open_rig
 from hil.rig.interruption import undisturbed
 from hil.rig.lock import BenchBusyError, locked
 from hil.rig.serve import serve_rig
-from tests.hil.rig.rigs import saved, shipped, signal
+from tests.hil.rig.rigs import at_addresses, saved, shipped, signal
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals and pseudo-terminals")
 
@@ -68,6 +70,9 @@ def test_a_signal_switches_the_outputs_off_and_frees_the_bench(tmp_path, rig, pr
         assert not any(switched_on(instruments))
         with locked(sources):
             pass
+    if program == COMMAND:
+        log = next(tmp_path.glob("campaign-*/exchanges.log")).read_text()
+        assert log.rindex(" OFF\n") > log.rindex(" ON\n")
 
 
 def test_an_error_in_the_callers_code_switches_off(instruments):
@@ -129,3 +134,35 @@ def test_the_lock_knows_an_instrument_by_any_name():
             pass
         with pytest.raises(InputError, match="the same instrument"), locked([source, alias]):
             pass
+
+
+def test_a_lock_can_be_waited_for_and_leaves_no_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "_folder", lambda: tmp_path)
+    sources = [load_rig("virtual").source[0].model_copy(update={"address": f"serial://{tmp_path}/port"})]
+    holders, crowds = [], []
+
+    def take_turns(_):
+        for _ in range(5):
+            with locked(sources, wait_s=120):
+                holders.append(1)
+                time.sleep(0.001)
+                crowds.append(len(holders))
+                holders.pop()
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(take_turns, range(3)))
+    assert crowds == [1] * 15
+    assert {path.name for path in tmp_path.iterdir()} <= {"pmu-hil.lock"}
+
+
+@pytest.mark.parametrize("command", [("rig", "check"), ("qualify", "--quick"), ("run", "--rig")])
+def test_one_placeholder_stops_every_connection(cli, tmp_path, command):
+    with socket.create_server(("127.0.0.1", 0)) as generator:
+        generator.setblocking(False)
+        address = f"TCPIP::127.0.0.1::{generator.getsockname()[1]}::SOCKET"
+        rig = at_addresses(tmp_path, address, f"serial://{tmp_path}/change-me")
+        outcome = cli(*command, rig, "--out", tmp_path / "out")
+        assert outcome.exit_code == 2
+        assert "pmu[1].address: CHANGE-ME is a placeholder" in outcome.stderr
+        with pytest.raises(BlockingIOError):
+            generator.accept()

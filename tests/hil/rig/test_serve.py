@@ -4,9 +4,9 @@ import socket
 import pyvisa
 
 from hil.client.client import Client
-from hil.files.builtin import data_dir
 from hil.rig import load_rig
 from hil.rig.serve import serve_rig
+from tests.hil.rig.rigs import at_addresses
 
 
 def test_any_program_can_drive_a_served_rig(tmp_path):
@@ -39,7 +39,10 @@ def test_the_command_refuses_hardware_a_busy_port_and_a_file_that_exists(cli, tm
     (tmp_path / "mine.toml").write_text("mine")
     with socket.create_server(("127.0.0.1", 0)) as busy:
         for arguments, message in [
-            ([data_dir("rigs") / "example-generators.toml"], "describes hardware"),
+            (
+                [at_addresses(tmp_path, f"serial://{tmp_path}/a", f"serial://{tmp_path}/b")],
+                "describes hardware",
+            ),
             (["virtual", "--port", busy.getsockname()[1]], "port"),
             (["virtual", "--to", tmp_path / "mine.toml"], "exists already"),
         ]:
