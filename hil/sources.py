@@ -70,13 +70,8 @@ class Sources:
     def notes(self) -> list[str]:
         """What was assumed or skipped in reading."""
         notes = [*self._notes, *(note for part in self.parts for note in part.notes)]
-        for entry in self.health():
-            if entry.undecoded_frames:
-                notes.append(
-                    f"{entry.source}: {entry.undecoded_frames:,} data frames of IDCODE {entry.idcode} have "
-                    "no configuration that fits; --config FILE takes one from another capture."
-                )
-        return notes
+        # Frames that were left out must show in every result, not only in those that print the health.
+        return notes + [note for entry in self.health() if entry.undecoded_frames for note in entry.notes]
 
 
 def open_sources(

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -14,13 +14,15 @@ from numpy.typing import NDArray
 from hil.errors import InputError
 from hil.files.headings import folded
 from hil.files.numbers import decimal_mark, is_number, parse_numbers
-from hil.files.table import CellError, Column, distinct
+from hil.files.table import CellError, Column, distinct, quoted
 from hil.files.text import UnknownEncodingError, detect_encoding
 from hil.files.timestamps import TimeParser
 
 MAX_LINE_CHARACTERS = 4 * 2**20
 MAX_TITLE_ROWS = 100
 _BLOCK_CELLS = 200_000
+_FEWEST_ROWS_TO_COMPARE, _ROWS_TO_COMPARE = 10, 200
+_DECIMALS = re.compile(r"[.,](\d*)(e[+-]?\d\d)?", re.IGNORECASE)
 _SEPARATORS = ";\t,|"  # a comma comes late, since it may be the decimal mark
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|average|mean|min|max|count):?")
@@ -31,7 +33,10 @@ Row = list[str]
 
 
 class CsvTable:
-    """The header is the first row that `is_header` accepts; it also sees the row below."""
+    """The header is the first row that `is_header` accepts; it also sees the row below.
+
+    A log (`is_a_log`) can spare its last row, which is skipped if its last number seems cut short.
+    """
 
     def __init__(
         self,
@@ -41,8 +46,9 @@ class CsvTable:
         *,
         encoding: str | None = None,
         decimal: str | None = None,
+        is_a_log: bool = False,
     ) -> None:
-        self.path = path
+        self.path, self._is_a_log = path, is_a_log
         self.make_time_parser = make_time_parser
         self.time_parser: TimeParser | None = None
         self.mark = {"point": ".", "comma": ",", None: ""}[decimal]
@@ -69,7 +75,7 @@ class CsvTable:
         return self.time_parser.repeated_s if self.time_parser else {}
 
     def blocks(self, key: Column, numeric: Sequence[Column]) -> Iterator["CsvRows"]:
-        self._key = key
+        self._key, self._ends_in_a_number = key, self.columns[-1] in numeric
         self.mark = self.mark or self._find_mark(numeric)
         rows, empty = self._data_rows(), True
         while block := list(islice(rows, max(1, _BLOCK_CELLS // len(self.columns)))):
@@ -139,13 +145,26 @@ class CsvTable:
 
     def _data_rows(self) -> Iterator[tuple[int, Row]]:
         width, key = len(self._header), self._key.index
+        last_cells: deque[str] = deque(maxlen=_ROWS_TO_COMPARE)
         for line, row in self._rows(self._separator):
             if line <= self._data_after_line:
                 continue
             if len(row) == width and row[key][:1].isdigit() and row[-1] and self._last_line[-1] == "\n":
+                last_cells.append(row[-1])
                 yield line, row
-            elif self._is_data(line, row):
+            elif self._is_data(line, row) and not self._drops_last_row(line, row[-1], last_cells):
+                last_cells.extend(filter(None, row[-1:]))
                 yield line, (row + [""] * width)[:width]
+
+    def _drops_last_row(self, line: int, cell: str, above: Sequence[str]) -> bool:
+        """Only a line without an end can be cut, and only the numbers above it can show that it is."""
+        if self._last_line.endswith("\n") or not cell or len(above) < _FEWEST_ROWS_TO_COMPARE:
+            return False
+        if not self._ends_in_a_number or _digits_shown(cell) >= min(map(_digits_shown, above)):
+            return False
+        fate = "and was skipped" if self._is_a_log else f"at {quoted(cell)}; check it"
+        self._skipped["cut"] = f"line {line}, the last, seems cut short {fate}"
+        return self._is_a_log
 
     def _is_data(self, line: int, row: Row) -> bool:
         filled = [cell.strip() for cell in row if cell.strip()]
@@ -175,6 +194,12 @@ class CsvTable:
 
 class _QuotingError(InputError):
     pass
+
+
+def _digits_shown(cell: str) -> tuple[bool, int]:
+    """Whether it has an exponent, and its decimals up to nine: the loss of further ones is harmless."""
+    match = _DECIMALS.search(cell)
+    return (bool(match[2]), min(len(match[1]), 9)) if match else (False, 0)
 
 
 def _usual_width(rows: list[tuple[int, Row]]) -> int:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from hil.files.table import CellError, quoted
 
 _MISSING = frozenset(("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"))
+_MISSING |= {"<na>", "#nv", "#n/d", "nan(ind)", "-nan(ind)", "1.#qnan", "-1.#ind"}  # pandas, Excel, Windows C
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,' ]*(e[+-]?\d+)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {

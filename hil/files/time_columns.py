@@ -1,12 +1,13 @@
 """Which columns of a table hold its time."""
 
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 
 from hil.errors import InputError
 from hil.files.headings import Heading
 from hil.files.table import Column, quoted
-from hil.files.timestamps import TIME_UNITS_NS
+from hil.files.timestamps import NAMELESS, TIME_UNITS_NS, ZONE_IN_HEADING, ZONE_NAMES
 
 _TIME_WORDS = frozenset(("time", "timestamp", "datetime", "stamp", "unix", "epoch", "utc", "soc", "t", "ts"))
 _TIME_WORDS |= {"date", "unixtime", "ticks", "hour", "zeit", "datum"}
@@ -15,12 +16,12 @@ _BESIDE_TIME |= {"relative", "elapsed", "posix", "interval"}
 
 
 def is_time_heading(heading: str) -> bool:
-    words = set(Heading.parse(heading).words)
+    words = set(Heading.parse(ZONE_IN_HEADING.sub(" utc ", heading.lower())).words) - ZONE_NAMES
     return bool(words & _TIME_WORDS) and words <= _BESIDE_TIME
 
 
 def time_columns(path: Path, columns: Sequence[Column]) -> list[Column]:
-    """One column, or a date and a time of day. An outer column without a name is the last resort."""
+    """One column, or a date and a time of day. A column without a name is the last resort."""
     named = {column: Heading.parse(column.heading).words for column in columns}
     found = [column for column in columns if is_time_heading(column.heading)]
     dates = [column for column in found if set(named[column]) <= {"date", "datum", "utc", "local"}]
@@ -29,9 +30,12 @@ def time_columns(path: Path, columns: Sequence[Column]) -> list[Column]:
     if dates and times and set(named[times[0]]) <= {"time", "zeit", "of", "day", "utc", "local", "hour"}:
         return [dates[0], times[0]]
     times.sort(key=lambda column: not {"utc", "unix", "epoch"} & set(named[column]))
-    ends = [column for column in (columns[0], columns[-1]) if not column.heading]
+    indices = list(takewhile(lambda column: NAMELESS.fullmatch(column.heading.lower()), columns))
+    ends = indices[-1:] + [column for column in columns[-1:] if not column.heading]
     if times or dates or ends:
         return [*times, *dates, *ends][:1]
+    if len(columns) == 1:
+        raise NoTimeColumnError(f"{path}: it has one column; separate cells by commas, semicolons or tabs")
     seen = ", ".join(quoted(column.heading) for column in columns[:6])
     raise NoTimeColumnError(f"{path}: no column is named time, timestamp or date; the first are {seen}")
 

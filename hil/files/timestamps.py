@@ -23,15 +23,37 @@ TIME_UNITS_NS = {
     **dict.fromkeys(("min", "minute", "minutes"), 60 * NS_PER_S),
     **dict.fromkeys(("h", "hour", "hours"), 3600 * NS_PER_S),
 }
+ZONE_NAMES = frozenset(
+    (
+        "est",
+        "edt",
+        "cst",
+        "cdt",
+        "mst",
+        "mdt",
+        "pst",
+        "pdt",
+        "cet",
+        "cest",
+        "eet",
+        "eest",
+        "bst",
+        "ist",
+        "jst",
+    )
+)
+NAMELESS = re.compile(r"|unnamed: \d+|index|level_0")  # as pandas writes an index, and reads it back
 
 _EARLIEST_NS, LATEST_NS = 788_918_400 * NS_PER_S, 2**32 * NS_PER_S  # 1995, and the end of SOC in 2106
+_SUSPICIOUSLY_LATE_NS = 3_250_000_000 * NS_PER_S  # in 2072; or 2006, counted from 1904
 _TICKS_AT_1970 = 621_355_968_000_000_000  # .NET counts 100 ns from the year 1
 _NUMBER = re.compile(r"[+-]?(\d{1,24}[.,]?\d{0,24}|[.,]\d{1,24})(e[+-]?\d{1,2})?")
 _GROUPED = re.compile(r"\d{1,3}([,. '])\d{3}(\1\d{3}){2,}((?!\1)[.,]\d+)?")
 _DIGITS_OF_A_DATE = re.compile(r"20\d\d(0[1-9]|1[012])(0[1-9]|[12]\d|3[01])([01]\d|2[0-4])")
 _DATE_AND_HOUR = re.compile(r"[^:]{6,} \d\d?")
-_ZONE_IN_HEADING = re.compile(r"(?:utc|gmt)(?: ?[+-] ?[\d:]+)?|[+-]\d\d:\d\d")
+ZONE_IN_HEADING = re.compile(r"(?:utc|gmt)(?: ?[+-] ?[\d:]+)?|[+-]\d\d:\d\d")
 _FRACTION = re.compile(r"(.*(?::\d\d|t\d{6}))[.,](\d+)(.*)")
+_FRACTION_AFTER_COLON = re.compile(r"(.*\d:\d\d:\d\d):(\d{3}|\d{6})()")
 _CLOCK = re.compile(r"(?:(.*?)(?:t|,? +|_))?(\d\d?):(\d\d)(?::(\d\d))? ?([ap]m)? ?(.*)")
 _COMPACT = re.compile(r"(\d{8})[t_ ](\d\d)(\d\d)(\d\d)() ?(.*)")
 _NEEDS_START = "give the first row's time, as --start 2024-01-31T12:00:00Z"
@@ -45,7 +67,7 @@ class TimeParser:
 
     def __init__(
         self,
-        heading: str = "",
+        heading: str = "time",
         *,
         date_order: str | None = None,
         time_zone: str | None = None,
@@ -58,9 +80,12 @@ class TimeParser:
         self._unit_ns = next((TIME_UNITS_NS[word] for word in reversed(words) if word in TIME_UNITS_NS), None)
         self._is_unix = bool({"unix", "unixtime", "epoch", "soc", "posix"} & set(words))
         self._zone = named_zone(time_zone) if time_zone else None
-        if stated := _ZONE_IN_HEADING.search(heading.lower().replace("−", "-")):
+        if stated := ZONE_IN_HEADING.search(heading.lower().replace("−", "-")):
             self._zone = fixed_zone(stated[0].replace(" ", "")) or self._zone
-        self._unknown_zone = parsed.unit if self._zone is None and _is_zone_name(parsed.unit) else None
+        named = next((word for word in parsed.words if word in ZONE_NAMES or word == "local"), None)
+        self._unknown_zone = parsed.unit if _is_zone_name(parsed.unit) else named
+        self._is_nameless = NAMELESS.fullmatch(heading.lower()) is not None
+        self._is_atomic = re.search(r"(?i)(?<![a-z])(gps|tai)(?![a-z])", heading) is not None
         self._date_order, self._all_cells = date_order, all_cells
         self._start_ns = None if start is None else parse_start(start, date_order, time_zone)
         self._origin_ns: int | None = None
@@ -81,7 +106,7 @@ class TimeParser:
         return np.array(times_ns, np.int64)[codes]
 
     def one(self, cell: str) -> int:
-        text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).strip(" \t'").lower()
+        text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).strip(" \t'=\"").lower()
         if not text:
             raise ValueError("the cell is empty")
         if self._unit_ns == TIME_UNITS_NS["hour"] and _DATE_AND_HOUR.fullmatch(text):
@@ -92,7 +117,7 @@ class TimeParser:
         if ":" not in text and _NUMBER.fullmatch(text):
             time_ns = self._number(text)
         else:
-            match = _FRACTION.fullmatch(text)
+            match = _FRACTION.fullmatch(text) or _FRACTION_AFTER_COLON.fullmatch(text)
             whole, digits = (match[1] + match[3], match[2]) if match else (text, "0")
             if whole not in self._seconds:
                 self._seconds[whole] = self._whole_second(whole, match is not None)
@@ -102,6 +127,8 @@ class TimeParser:
         return time_ns
 
     def _number(self, text: str) -> int:
+        if self._is_atomic:
+            raise ValueError("GPS and TAI seconds are not UTC; convert them, and name the column unix_s")
         value = Decimal(text.replace(",", "."))
         if self._unit_ns is None and self._origin_ns is None:
             self._settle_unit(value, text)
@@ -132,8 +159,14 @@ class TimeParser:
 
     def _origin_of(self, first_ns: int) -> int:
         self._may_be_early = first_ns < _EARLIEST_NS
+        if first_ns >= _SUSPICIOUSLY_LATE_NS and not self._is_unix:
+            raise ValueError(
+                "as Unix time it is after 2070; LabVIEW and NTP count from other years than 1970"
+            )
         if first_ns >= _EARLIEST_NS or self._is_unix:
             return 0
+        if self._is_nameless:
+            raise ValueError("it seems a row number, and no column is named time")
         if self._start_ns is None or (self._start_is_zero and abs(first_ns) > 3600 * NS_PER_S):
             raise ValueError(f"it counts from an unknown instant; {_NEEDS_START}")
         origin_ns = self._start_ns - (0 if self._start_is_zero else first_ns)

@@ -90,7 +90,7 @@ def _undone_on_bad_input(path: Path) -> Iterator[None]:
 def _check_not_empty(sources: Sources, is_table: bool) -> None:
     health = sources.health()
     if is_table and not any(entry.data_frames for entry in health):
-        notes = [*sources.notes, *(note for entry in health for note in entry.notes)]
+        notes = dict.fromkeys([*sources.notes, *(note for entry in health for note in entry.notes)])
         raise InputError(" ".join(["the source has no data frame that can be decoded.", *notes]))
 
 

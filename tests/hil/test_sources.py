@@ -113,7 +113,7 @@ def test_commands_by_tcp_and_data_by_udp(tmp_path):
 
 def test_a_stored_configuration(tmp_path):
     bare = write_raw(tmp_path / "data.bin", block(NORTH, range(20)))
-    assert "20 data frames of IDCODE 7 have no configuration that fits; --config" in Read(bare).notes
+    assert "20 data frames of IDCODE 7 came with no configuration" in Read(bare).notes
     assert_holds(Read(bare, configuration=write_raw(tmp_path / "cfg.bin", NORTH))["NORTH"], range(20))
     with pytest.raises(InputError, match="holds no CFG-2"):
         Read(bare, configuration=bare)

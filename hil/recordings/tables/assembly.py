@@ -1,5 +1,6 @@
 """Spooled rows, one a phasor, become each station's frames."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -10,12 +11,15 @@ from hil.recordings.tables.series import Series
 from hil.recordings.tables.spool import SpooledRows
 from hil.streams.channels import infer_phases
 from hil.streams.samples import Channel, Samples, Station
+from pmu_emulator.c37118.time_quality import LEAP_OCCURRED, LEAP_PENDING
 
 
 class Assembler:
     """`stations` has an entry for each configuration of each station, in order of appearance."""
 
     def __init__(self, series: Sequence[Series], radians_a_unit: Sequence[float], is_ours: bool) -> None:
+        self._is_ours = is_ours
+        self._divisor = np.array([math.sqrt(3) if one.to_neutral else 1 for one in series])
         owned: dict[tuple[str, str], list[Series]] = {}
         for one in series:
             owned.setdefault(one.owner, []).append(one)
@@ -42,7 +46,7 @@ class Assembler:
         frame, firsts = _frame_of_each_row(rows["time_ns"], column)
         phasors = np.full((len(firsts), len(station.channels) + 1), complex(np.nan, np.nan))
         angle_rad = rows["angle"] * self._radians_a_unit[rows["series"]]
-        phasors[frame, column] = rows["magnitude"] * np.exp(1j * angle_rad)
+        phasors[frame, column] = rows["magnitude"] / self._divisor[rows["series"]] * np.exp(1j * angle_rad)
         stat = np.zeros(len(firsts), np.uint16)
         np.bitwise_or.at(stat, frame, rows["stat"])
         samples = Samples(
@@ -54,8 +58,10 @@ class Assembler:
             stat,
             rows["time_quality"][firsts],
         )
-        # A few steps back are frames that arrived late; many are a table sorted by something else.
-        if np.count_nonzero(np.diff(samples.time_ns) < 0) > 0.4 * (len(samples) - 1):
+        # In our own tables a few steps back are frames that arrived late, and many are a user's sorting.
+        # A flagged leap second steps back once in any table.
+        keeps_order = self._is_ours or (samples.time_quality & (LEAP_PENDING | LEAP_OCCURRED)).any()
+        if np.count_nonzero(np.diff(samples.time_ns) < 0) > 0.4 * (len(samples) - 1) * keeps_order:
             return samples[np.argsort(samples.time_ns, kind="stable")]
         return samples
 

@@ -11,6 +11,7 @@ from hil.errors import InputError
 from hil.files.headings import Heading, folded
 from hil.files.table import Column, quoted
 from hil.files.time_columns import time_columns
+from hil.files.timestamps import TIME_UNITS_NS
 from hil.recordings.tables.roles import (
     MAGNITUDE_UNITS,
     Kind,
@@ -20,6 +21,7 @@ from hil.recordings.tables.roles import (
     kind_of_word,
     roles_of,
 )
+from pmu_emulator.timing import NS_PER_S
 
 # Columns that say whose row it is. Of each line, the first that is present counts.
 _LABELS = {
@@ -33,9 +35,14 @@ _LABELS = {
     **{name: (name,) for name in ("phase", "idcode", "nominal_hz", "rate", "configuration")},
     "format_version": ("format_version",),
 }  # fmt: skip
+# Nanoseconds a unit of a column that adds a fraction to the time. FRACSEC's unit is the device's secret.
+_FRACTIONS_NS = {word: ns for word, ns in TIME_UNITS_NS.items() if ns < NS_PER_S}
+_FRACTIONS_NS |= {"millisecond": 10**6, "microsecond": 10**3, "nanosecond": 1}
+_FRACTIONS_NS |= dict.fromkeys(("fracsec", "fraction"), NS_PER_S)
 _PAIRS = {"magnitude": "angle", "real": "imaginary"}
 _PER_FRAME = ("frequency", "rocof", "stat")
 _FILE_NAME_ENDING = re.compile(r"(?i)(?:[_ -](?:raw[_ ]data|data|raw|\d{8}[_T]\d{6}Z?))+$")
+_A_STATION = re.compile(r"(?i)(?:pmu|bus|node|station|sub)[_ ]?[^\W_]+")
 _FILE_NAME_TIME = re.compile(r"(?<!\d)\d{8}[_T]\d{6}(?!\d)")
 
 
@@ -54,6 +61,7 @@ class PhasorColumns:
 @dataclass(frozen=True)
 class Layout:
     time: list[Column]
+    fraction: Column | None  # of the second
     labels: dict[str, Column]
     time_quality: Column | None
     phasors: list[PhasorColumns]
@@ -62,6 +70,10 @@ class Layout:
     @property
     def is_ours(self) -> bool:
         return "format_version" in self.labels and "rate" in self.labels
+
+    @property
+    def fraction_unit_ns(self) -> int:
+        return _FRACTIONS_NS[_key(self.fraction)] if self.fraction else 0
 
     @property
     def numeric(self) -> list[Column]:
@@ -89,7 +101,8 @@ def layout_of(path: Path, columns: Sequence[Column]) -> Layout:
         if found := [by_name[name] for name in names if name in by_name]:
             labels[label] = found[0]
     time_quality = by_name.get("time_quality")
-    rest = [column for column in columns if column not in (*time, *labels.values(), time_quality)]
+    fraction = next((by_name[name] for name in _FRACTIONS_NS if name in by_name), None)
+    rest = [column for column in columns if column not in (*time, fraction, *labels.values(), time_quality)]
     roles = roles_of(rest)
     if "phase" in labels and not any(role.part in _PAIRS.values() for role in roles):
         roles = roles_of([*rest, labels.pop("phase")])  # beside a magnitude alone, it is the angle
@@ -102,7 +115,7 @@ def layout_of(path: Path, columns: Sequence[Column]) -> Layout:
         if role.column not in used and role.part in _PAIRS.values() and kind_of_name(role.stem):
             raise InputError(f"{path}: column {role.column.heading!r} has no magnitude column to go with it")
     unused = [column for column in rest if column not in used and column.heading]
-    return Layout(time, labels, time_quality, phasors, unused)
+    return Layout(time, fraction, labels, time_quality, phasors, unused)
 
 
 def _key(column: Column) -> str:
@@ -191,6 +204,9 @@ def _split(stem: str, owners: list[str]) -> tuple[str, str]:
     if not kinds:
         is_phase = len(words) <= 2 and bool(words) and words[0] in ("a", "b", "c", "phase", "phasor")
         return ("", stem) if is_phase else (stem, "")
+    after = stem[heading.spans[kinds[0]][1] :].lstrip(" _.:-/|!")
+    if kinds[0] == 0 and _A_STATION.fullmatch(after):  # as in V_mag_PMU2
+        return after, stem[: heading.spans[0][1]]
     first = kinds[-1]
     while first > 0 and (words[first - 1] in _OF_A_CHANNEL or _is_spelt_out(words, first)):
         first -= 1

@@ -20,8 +20,20 @@ MAGNITUDE_UNITS: dict[str, tuple[Kind, float]] = {
     **dict.fromkeys(("a", "amp", "amps", "ampere", "amperes", "arms"), ("current", 1.0)),
     **dict.fromkeys(("ka", "karms", "kamps"), ("current", 1e3)),
 }
+LINE_TO_LINE_UNITS = {
+    unit + mark: MAGNITUDE_UNITS[unit] for unit in ("v", "kv") for mark in ("ll", "phph", "linetoline")
+}
 # A bare "a" or "v" at the end may as well be a phase or a channel.
 _LAST_WORD_UNITS = {*ANGLE_UNITS, *MAGNITUDE_UNITS, "hz", "mhz", "pu", "mv", "ma", "peak"} - {"a", "v"}
+MAGNITUDE_UNITS |= LINE_TO_LINE_UNITS | {
+    unit + mark: MAGNITUDE_UNITS[unit]
+    for unit in ("v", "kv")
+    for mark in ("ln", "lg", "phn", "linetoneutral")
+}
+# After a number, as in `Bus 20 kV Magnitude`, it is a rating.
+_UNIT_BEFORE_ROLE = re.compile(
+    r"(?i)(?<![^\W_])(?<!\d[_ ])(kv|ka|peak|pu|deg|rad)[_ ](mag(?:nitude)?|ang(?:le)?)\s*$"
+)
 
 # The words of a role, and the kind that they imply.
 _WORDS: dict[str, tuple[str, Kind | None]] = {
@@ -48,7 +60,7 @@ _BESIDE_MAGNITUDE: dict[str, tuple[str, Kind]] = {"va": ("vm", "voltage"), "ia":
 _JSIS_TYPES = {word: _WORDS[word] for word in ("vpm", "vpa", "ipm", "ipa", "freq", "rocof", "stat", "status")}
 _JSIS_TYPES |= {"f": ("frequency", None), "df": ("rocof", None), "dfdt": ("rocof", None)}
 
-_PHASE = r"(?:[abc][ng]?|[0-3]|[pnz+]|pos|neg|zero|l[123]n?|ab|bc|ca)"
+_PHASE = r"(?:[abc][ng]?|[0-3]|[pnz+]|pos|neg|zero|l[123]n?|ab|bc|ca|12|23|31|ll)"
 _VOLTAGE = re.compile(rf"[vu]{_PHASE}?(?:[a-z]?pm)?|l[123]n?|volt(?:age|s)?")
 _CURRENT = re.compile(rf"i{_PHASE}?(?:[a-z]?pm)?|c[123]|curr(?:ent)?|amps")
 
@@ -111,12 +123,19 @@ def _magnitude_for(
 def _heading_of(column: Column) -> Heading:
     text = re.sub(r"(?i)df[/_ ]dt", "dfdt", column.heading)
     text = re.sub(r"(?i)[_ ]hz(?:[_/ ]|[_ ]per[_ ])s(?:ec)?\s*$", " [Hz/s]", text)
+    text = _UNIT_BEFORE_ROLE.sub(_unit_last, re.sub(r"(?i)(?<=[_ ]k[va])[_ ]rms\s*$", "", text))
     text = re.sub(r"(?i)(magnitude|mag|vm|im)[_ ]([va])\s*$", r"\1 [\2]", text) if _has_unit(text) else text
     heading = Heading.parse(text, _LAST_WORD_UNITS)
     below = [unit for cell in column.below if (unit := unit_of(cell))]
     known = [unit for unit in below if unit in _LAST_WORD_UNITS or unit in MAGNITUDE_UNITS]
     unit = heading.unit or next(iter(known or (below if len(column.below) == 1 else ())), None)
     return Heading(heading.text, heading.spans, unit)
+
+
+def _unit_last(match: re.Match[str]) -> str:
+    """The kV of `VA_kV_angle` is its magnitude's."""
+    unit, role = match.groups()
+    return role if role[0] in "aA" and unit.lower() not in ANGLE_UNITS else f"{role} [{unit}]"
 
 
 def _has_unit(text: str) -> bool:

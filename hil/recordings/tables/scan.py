@@ -13,9 +13,13 @@ from hil.recordings.tables.angles import AngleUnits
 from hil.recordings.tables.layout import Layout, PhasorColumns
 from hil.recordings.tables.series import SeriesIndex
 from hil.recordings.tables.spool import ROW, Spool, SpooledRows
+from pmu_emulator.timing import NS_PER_S
 
 _GOOD = ("", "nan", "n/a", "ok", "good", "valid", "normal")
-_BARE_HEX = re.compile(r"0[0-9a-f]{3}|(?=.*[a-f])[0-9a-f]{4}")
+# What historians write for no value: nines, or the largest float.
+_NO_VALUE, _LARGEST_MAGNITUDE = (-999, -9999, -99999, -999999), 1e30
+# A spreadsheet drops the leading zeros; as decimals, 2000 and the like make no likely status.
+_BARE_HEX = re.compile(r"0[0-9a-f]{3}|[2468]000|(?=.*[a-f])[0-9a-f]{4}")
 
 LabelSets = tuple[NDArray[np.intp], list[tuple[int, int, dict[str, str]]]]
 
@@ -32,7 +36,7 @@ class Scan:
     def notes(self) -> list[str]:
         notes = [*self._table.notes, *self.series.notes.values(), *self.angles.notes]
         if self._missing and not self._layout.is_ours:
-            notes.append(f"phasors without a finite magnitude and angle, read as missing: {self._missing:,}")
+            notes.append(f"phasors without a magnitude or an angle, read as missing: {self._missing:,}")
         if self._hexadecimal:
             notes.append("the status words were read as hexadecimal")
         if unused := [column.heading for column in self._layout.unused]:
@@ -46,7 +50,7 @@ class Scan:
 
     def _spooled(self, rows: Rows) -> Iterator[SpooledRows]:
         shared = np.zeros(len(rows), ROW)
-        shared["time_ns"] = rows.times_ns(self._layout.time)
+        shared["time_ns"] = self._times_ns(rows)
         shared["frequency"] = shared["rocof"] = np.nan
         if self._layout.time_quality is not None:
             shared["time_quality"] = self._words(rows, self._layout.time_quality, 0xFF)
@@ -65,9 +69,22 @@ class Scan:
                         self._words(rows, column, 0xFFFF) if part == "stat" else rows.numbers(column)
                     )
                 spooled[part] = parsed[column]
+                if part != "stat" and not self._layout.is_ours:
+                    spooled[part][np.isin(parsed[column], _NO_VALUE)] = np.nan
             if not self._layout.is_ours:
                 self.angles.watch(phasor, spooled["series"], spooled["angle"])
             yield spooled
+
+    def _times_ns(self, rows: Rows) -> NDArray[np.int64]:
+        time_ns, column = rows.times_ns(self._layout.time), self._layout.fraction
+        if column is None:
+            return time_ns
+        # A time that has its own fraction needs no other.
+        part_ns = np.where(time_ns % NS_PER_S, 0, rows.numbers(column) * self._layout.fraction_unit_ns)
+        if (wrong := ~((part_ns >= 0) & (part_ns < NS_PER_S))).any():
+            cause = "it is not a fraction of a second; if it counts milliseconds, name it ms (or us, ns)"
+            raise rows.error(int(wrong.argmax()), column, cause)
+        return time_ns + np.rint(part_ns).astype(np.int64)
 
     def _label_sets(self, rows: Rows) -> LabelSets:
         """Each row's index among the distinct sets of labels; and each set's first row, count and labels."""
@@ -99,6 +116,8 @@ class Scan:
     def _polar(self, rows: Rows, phasor: PhasorColumns) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         magnitude, angle = rows.numbers(phasor.first.column), rows.numbers(phasor.second.column)
         known = np.isfinite(magnitude) & np.isfinite(angle)
+        if not self._layout.is_ours:
+            known &= (np.abs(magnitude) < _LARGEST_MAGNITUDE) & ~np.isin(angle, _NO_VALUE)
         self._missing += int(np.count_nonzero(~known))
         if phasor.first.part == "real":
             magnitude, angle = np.hypot(magnitude, angle), np.arctan2(angle, magnitude)

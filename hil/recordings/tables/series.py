@@ -1,21 +1,23 @@
 """The phasors that a table's rows belong to, with their stations, kinds and units."""
 
 import math
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 
-from hil.files.headings import folded, tidied, unit_of
+from hil.files.headings import Heading, folded, tidied, unit_of
 from hil.files.table import quoted
 from hil.recordings.format import FORMAT_VERSION, restore_text
 from hil.recordings.options import MAX_RATE, ReadOptions
 from hil.recordings.tables.layout import PhasorColumns
-from hil.recordings.tables.roles import MAGNITUDE_UNITS, Kind, kind_of_name
+from hil.recordings.tables.roles import LINE_TO_LINE_UNITS, MAGNITUDE_UNITS, Kind, kind_of_name
 from hil.streams.channels import Phase
 
 MAX_SERIES = 100_000
 _PHASES: dict[str, Phase] = {"a": "A", "b": "B", "c": "C", "+": "+", "-": "-", "0": "0"}
 _PHASES |= {"positive": "+", "negative": "-", "zero": "0", "l1": "A", "l2": "B", "l3": "C"}
 _KINDS: dict[str, Kind] = {"voltage": "voltage", "current": "current", "v": "voltage", "i": "current"}
+_LINE_TO_LINE = re.compile(r"[vu]?(ab|bc|ca|ll|l1l2|l2l3|l3l1)|[vu](12|23|31)")
 
 
 @dataclass
@@ -30,6 +32,7 @@ class Series:
     nominal_hz: float | None
     rate: float | None
     columns: PhasorColumns
+    to_neutral: bool = False  # its magnitudes are divided by √3
     station_spellings: Counter[str] = field(default_factory=Counter)
     channel_spellings: Counter[str] = field(default_factory=Counter)
 
@@ -68,9 +71,25 @@ class SeriesIndex:
         series = self._by_key[key]
         if series.columns is not columns:
             raise ValueError(f"{series.columns.first.column.heading!r} is {channel} of {station} already")
+        series.to_neutral |= unit in LINE_TO_LINE_UNITS
         series.station_spellings[station] += rows
         series.channel_spellings[channel] += rows
         return series, self._scale(kind, unit, by_design="channel" in labels)
+
+    def settle_line_to_line(self) -> None:
+        """Where some of a station's voltages are marked line to line, the option is for those alone."""
+        voltages = [series for series in self.all if series.kind == "voltage"]
+        marked = {series.index for series in voltages if series.to_neutral or _is_named_line_to_line(series)}
+        owners = {series.owner for series in voltages if series.index in marked}
+        for series in voltages:
+            name = quoted(next(iter(series.channel_spellings)))
+            if self._options.line_to_line and (series.index in marked or series.owner not in owners):
+                series.to_neutral = True
+            if series.to_neutral:
+                self.notes["divided"] = "line-to-line voltages were divided by √3; their angles are unchanged"
+            elif series.index in marked and not self._is_ours:
+                note = f"{name} seems line to line, and was read as it is (see --line-to-line)"
+                self.notes.setdefault("undivided", note)
 
     def _text(self, cell: str) -> str:
         return restore_text(cell.strip()) if self._is_ours else tidied(cell)
@@ -105,7 +124,7 @@ class SeriesIndex:
             raise ValueError(f"its voltages are not in {self._options.voltage_unit}, as --voltage-unit says")
         if stated is None and given is None and not by_design:
             self.notes["volts"] = "the voltages have no unit and were read as volts (see --voltage-unit)"
-        return (stated or given or 1.0) / (math.sqrt(3) if self._options.line_to_line else 1)
+        return stated or given or 1.0
 
     def _new(
         self, owner: tuple[str, str], kind: Kind, columns: PhasorColumns, labels: dict[str, str]
@@ -123,6 +142,10 @@ class SeriesIndex:
             _number(labels, "rate", 1 / (MAX_RATE + 2), MAX_RATE),
             columns,
         )
+
+
+def _is_named_line_to_line(series: Series) -> bool:
+    return any(map(_LINE_TO_LINE.fullmatch, Heading.parse(next(iter(series.channel_spellings))).words))
 
 
 def _number(labels: dict[str, str], name: str, least: float, most: float) -> float | None:

@@ -25,12 +25,16 @@ class Spool:
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         self._runs: list[NDArray[np.int64]] = []  # second, first row and number of rows
-        self._count = 0
+        self._count = self._first_ns = 0
+        self.is_newest_first = False
 
     def close(self) -> None:
         self._file.close()
 
     def add(self, rows: SpooledRows) -> None:
+        if not self._count:
+            self._first_ns = int(rows["time_ns"][0])
+        self.is_newest_first = int(rows["time_ns"][-1]) < self._first_ns
         rows["place"] = np.arange(self._count, self._count + len(rows))
         rows = rows.take(np.argsort(rows["time_ns"] // NS_PER_S, kind="stable"))
         seconds, firsts, counts = np.unique(

@@ -67,13 +67,17 @@ class StampSurvey:
         self._clashes = 0  # repeats of a stamp that bring other values
 
     def add(self, samples: Samples, present: NDArray[np.bool_]) -> None:
+        order = np.argsort(samples.time_ns, kind="stable")
+        samples, present = samples[order], present[order]
         time_ns, phasors = samples.time_ns, samples.phasors
         if self._first_ns is None:
             self._first_ns = int(time_ns[0])
         self._divisor_ns = int(np.gcd.reduce(time_ns, initial=self._divisor_ns))
         repeats = time_ns[1:] == time_ns[:-1]
-        clashes = repeats & (np.nan_to_num(phasors[1:]) != np.nan_to_num(phasors[:-1])).any(axis=1)
-        if repeats.any() and not self._repeats:
+        clashes = repeats & (np.abs(np.diff(phasors, axis=0)) > 0).any(axis=1)  # NaN clashes with nothing
+        if clashes.any() and not self._clashes:
+            self._repeated_ns = int(time_ns[clashes.argmax()])
+        elif repeats.any() and not self._repeats:
             self._repeated_ns = int(time_ns[repeats.argmax()])
         self._frames += len(time_ns)
         self._repeats += int(repeats.sum())
@@ -88,6 +92,13 @@ class StampSurvey:
     @property
     def resolution_ns(self) -> int:
         return max(step for step in _RESOLUTIONS_NS if self._divisor_ns % step == 0)
+
+    @property
+    def clash_note(self) -> str | None:
+        if not self._clashes:
+            return None
+        first = iso_text(self._repeated_ns)
+        return f"frames that repeat a time with other values: {self._clashes:,}, the first at {first}"
 
     def is_coarser_than_a_pmus(self, rate: float | None) -> bool:
         return self.resolution_ns > 10**6 and (NS_PER_S / (rate or 1)) % self.resolution_ns != 0
@@ -104,6 +115,8 @@ class StampSurvey:
         period_ns = NS_PER_S / rate
         if is_given and self._short_step_ns() < 0.8 * period_ns - min(resolution_ns, 0.3 * period_ns):
             raise ValueError(f"its frames come faster than --rate {rate:g}")
+        if may_count and self._steps.total() >= 20 and min(self._steps) > 1.9 * period_ns:
+            raise ValueError(f"its frames are {_seconds(min(self._steps))} apart, against --rate {rate:g}")
         is_rounded = resolution_ns > _FINE_NS and period_ns % resolution_ns != 0 and resolution_ns < period_ns
         if not is_given and self._could_be_another_rate(period_ns, is_rounded):
             raise ValueError(
@@ -142,7 +155,7 @@ class StampSurvey:
         resolution_ns = self.resolution_ns
         shared = f"different frames share the time {iso_text(self._repeated_ns)}"
         if resolution_ns < 10**7:
-            raise ValueError(f"{shared}; does the table lack a station or channel column?")
+            raise ValueError(f"{shared}; does the table lack a column named station or channel?")
         needs_start = resolution_ns > NS_PER_S and start_ns is None
         if rate is None or needs_start:
             raise ValueError(

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from hil.errors import InputError
 from hil.files.timestamps import parse_start
 from hil.recordings.options import ReadOptions
+from hil.recordings.tables.drift import AngleDrift
 from hil.recordings.tables.stamps import StampSurvey, Timing, repair_note
 from hil.streams.samples import Samples, Station
 
@@ -24,28 +25,33 @@ class Survey:
         self.stations = list(stations)
         self._timings = [Timing(station.rate or options.rate) for station in stations]
         self._typical_hz: dict[int, float] = {}
+        self._doubts: list[str] = []
 
-    def look_at(self, frames: Frames) -> None:
+    def look_at(self, frames: Frames, is_newest_first: bool) -> None:
         stamps = [StampSurvey() for _ in self.stations]
+        drifts = [AngleDrift() for _ in self.stations]
         has_phasors = False
         for owner, samples in frames():
             stamps[owner].add(samples, _has_values(samples))
             has_phasors |= bool(np.isfinite(samples.phasors).any())
-            known_hz = samples.frequency_hz[np.abs(samples.frequency_hz) > 0]
-            if (
-                len(known_hz)
-                and not self._is_ours
-                and not _is_a_grid_frequency(self._typical_hz.get(owner, 0))
-            ):
-                self._typical_hz[owner] = float(np.median(known_hz))
+            if not self._is_ours:
+                drifts[owner].add(samples)
+                self._learn_frequency(owner, samples)
         if not has_phasors and not self._is_ours:
             raise InputError(f"{self._name}: no row has both a magnitude and an angle")
         for owner, station in enumerate(self.stations):
             if not self._is_ours or stamps[owner].is_coarser_than_a_pmus(station.rate):
                 self._timings[owner] = self._timing(station, stamps[owner])
+            self._check_angle_unit(station, drifts[owner].true_unit)
+            if (clash := stamps[owner].clash_note) and self._timings[owner].first_slot is None:
+                self._doubts.append(f"{station.name} has {clash}")
             nominal_hz = self._nominal_hz(owner, station)
             self.stations[owner] = replace(station, rate=self._timings[owner].rate, nominal_hz=nominal_hz)
         if any(timing.first_slot is not None for timing in self._timings):
+            if is_newest_first:
+                raise InputError(
+                    f"{self._name}: rounded times can be restored only with the oldest row first"
+                )
             self._check_counted_stamps(frames)
 
     def mended(self, owner: int, samples: Samples, frames_before: int) -> Samples:
@@ -62,7 +68,25 @@ class Survey:
             for owner, hz in self._typical_hz.items()
             if not _is_a_grid_frequency(hz)
         ]
-        return [*odd[:3], *dict.fromkeys(note for timing in self._timings if (note := repair_note(timing)))]
+        return [
+            *odd[:3],
+            *self._doubts[:3],
+            *dict.fromkeys(note for timing in self._timings if (note := repair_note(timing))),
+        ]
+
+    def _learn_frequency(self, owner: int, samples: Samples) -> None:
+        known_hz = samples.frequency_hz[np.abs(samples.frequency_hz) > 0]
+        if len(known_hz) and not _is_a_grid_frequency(self._typical_hz.get(owner, 0)):
+            self._typical_hz[owner] = float(np.median(known_hz))
+
+    def _check_angle_unit(self, station: Station, true_unit: str | None) -> None:
+        if true_unit is None:
+            return
+        doubt = f"by its frequency, the angles of {station.name} are in {true_unit}, and were not read so"
+        if self._options.angle_unit is None:
+            advice = f"mend the unit in the heading, or, if it has none, give --angle-unit {true_unit}"
+            raise InputError(f"{self._name}: {doubt}; {advice}")
+        self._doubts.append(doubt)
 
     def _timing(self, station: Station, stamps: StampSurvey) -> Timing:
         options = self._options

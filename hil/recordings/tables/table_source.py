@@ -53,7 +53,9 @@ class TableSource:
 
             table = ParquetTable(path, times)
         else:
-            table = CsvTable(path, is_header, times, encoding=options.encoding, decimal=options.decimal)
+            table = CsvTable(
+                path, is_header, times, encoding=options.encoding, decimal=options.decimal, is_a_log=True
+            )
         layout = layout_of(path, table.columns)
         scan = Scan(table, layout, options)
         scan.into(self._spool)
@@ -62,12 +64,13 @@ class TableSource:
                 f"{path}: it holds local times that occur twice when summer time ends, as at "
                 f"{iso_text(min(table.repeated_s) * NS_PER_S)}; give that part's offset as --time-zone"
             )
+        scan.series.settle_line_to_line()
         series = scan.series.all
         radians = [scan.angles.radians_a_unit(one.columns) for one in series]
         self._assembler = Assembler(series, radians, layout.is_ours)
         self._survey = Survey(self.name, self._assembler.stations, options, layout.is_ours)
         if not (layout.is_ours and is_parquet):
-            self._survey.look_at(self._frames)
+            self._survey.look_at(self._frames, self._spool.is_newest_first)
         self._notes = [*scan.notes, *self._survey.notes]
 
     def _frames(self) -> Iterator[tuple[int, Samples]]:
