@@ -57,20 +57,22 @@ def serve(
         raise InputError(f"--duration is a number of seconds above zero, not {duration:g}")
     if serial and transport not in ("tcp", "serial"):
         raise InputError(f"--serial does not go with --transport {transport}")
-    with open_ports(
-        scenario,
-        seed=seed,
-        transport="serial" if serial else transport,
-        port=port,
-        on_notice=say,
-        host=host,
-        data_port=data_port,
-        serial_devices=serial or (),
-        baud=baud,
-    ) as served:
+    with (
+        open_ports(
+            scenario,
+            seed=seed,
+            transport="serial" if serial else transport,
+            port=port,
+            on_notice=say,
+            host=host,
+            data_port=data_port,
+            serial_devices=serial or (),
+            baud=baud,
+        ) as served,
+        suppress(KeyboardInterrupt, SystemExit),
+    ):  # Ctrl-C and SIGTERM are how a server ends
         # The ports are printed now, since whoever reads them needs them while they are open.
         with suppress(typer.Exit):
             finish(served.describe(), as_json, None)
         say("Ctrl-C stops it." if duration is None else f"It stops after {duration:g} s.")
-        with suppress(KeyboardInterrupt):
-            served.server.run(None if duration is None else served.world.start_ns + round(duration * 1e9))
+        served.server.run(None if duration is None else served.world.start_ns + round(duration * 1e9))

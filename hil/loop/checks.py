@@ -10,7 +10,7 @@ import numpy as np
 from hil.loop.score import RESOLVING_SIGMAS, Score
 from hil.result import Check, Verdict
 from hil.scenario.emulation import Emulation
-from hil.scenario.model import Limits
+from hil.scenario.model import Limits, Scenario
 
 # The share of healthy runs in which some PMU's error is, by chance alone, beyond its stated sigma's limit.
 _FALSE_ALARMS = 1e-3
@@ -31,6 +31,7 @@ class PmuOutcome:
     frames_lost: int
     frames_used: int
     true_skew_ppm: float
+    true_offset_us: float
     skew_error_ppm: float
     converged_s: float
     raw_tve_percent: float
@@ -51,7 +52,7 @@ def all_checks(
     checks = [_voltage_check(world, score), _windows_check(world, score)]
     sigmas = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * len(pmus)))
     for column, pmu in enumerate(pmus):
-        checks.append(_frames_check(pmu, limits))
+        checks.append(_frames_check(pmu, world.scenario, score.heard_until_s[column]))
         if pmu.on_rig:
             checks.append(_raw_check(pmu, limits, bench_tve_percent[pmu.station]))
         if column == world.reference or world.scenario.estimator.kind == "gt":
@@ -78,6 +79,9 @@ def _voltage_check(world: Emulation, score: Score) -> Check:
     if math.isinf(tve[worst]):
         return Check(name, None, limit, "%", Verdict.FAIL, f"the estimator gave no voltage for {where}")
     detail = f"worst at {where}; {(tve > limit).sum()} of {len(tve)} buses went beyond the limit"
+    sigma = score.bus_sigma_percent[worst]
+    if tve[worst] > limit and RESOLVING_SIGMAS * sigma > limit:
+        detail += f"; the estimate's own sigma there is {sigma:.2g} %: add PMUs, or lower loads.sigma_percent"
     return Check.at_most(name, tve[worst], limit, "%", detail=detail)
 
 
@@ -89,7 +93,8 @@ def _windows_check(world: Emulation, score: Score) -> Check:
     return Check("empty windows", empty, allowed, "windows", verdict, detail if empty else "")
 
 
-def _frames_check(pmu: PmuOutcome, limits: Limits) -> Check:
+def _frames_check(pmu: PmuOutcome, scenario: Scenario, heard_until_s: float) -> Check:
+    limits = scenario.limits
     missing_percent = 100 * (pmu.frames_expected - pmu.frames_used) / pmu.frames_expected
     detail = f"{pmu.frames_used} of {pmu.frames_expected} frames were usable"
     if not pmu.frames_received:
@@ -97,7 +102,14 @@ def _frames_check(pmu: PmuOutcome, limits: Limits) -> Check:
     elif unusable := pmu.frames_received - pmu.frames_used:
         detail += f"; {unusable} more came after estimator.wait_s or were marked invalid"
     name = f"{pmu.station} missing frames"
-    return Check.at_most(name, missing_percent, limits.missing_frames_percent, "%", detail=detail)
+    check = Check.at_most(name, missing_percent, limits.missing_frames_percent, "%", detail=detail)
+    # An estimator may well remember a PMU that has died; that says nothing of it at the end of the run.
+    if scenario.duration_s - heard_until_s > limits.final_silence_s:
+        silence = (
+            f"it fell silent at {heard_until_s:.1f} s, longer before the end than limits.final_silence_s"
+        )
+        return _unless_failed(check, f"{detail}; {silence}")
+    return check
 
 
 def _raw_check(pmu: PmuOutcome, limits: Limits, guard_percent: float) -> Check:
@@ -121,14 +133,15 @@ def _skew_checks(pmu: PmuOutcome, limits: Limits, truth_sigma_ppm: float, sigmas
     truth = "fitted to its raw angle" if pmu.on_rig else "true"
     detail = f"estimated {pmu.skew_ppm:.3f} ± {pmu.skew_sigma_ppm:.3f} ppm, {truth} {pmu.true_skew_ppm:.3f}"
     if math.isnan(error_ppm):
-        detail = "too few of its frames reached the estimator by the end of the run to give a skew"
+        detail = "its frames gave no skew at the end of the run; that takes several good ones within a second"
     guard_ppm = RESOLVING_SIGMAS * truth_sigma_ppm
     error = Check.at_most(
         f"{pmu.station} skew error", error_ppm, limit_ppm, "ppm", guard=guard_ppm, detail=detail
     )
     # An estimate that knows nothing can lie near the truth by luck.
     if RESOLVING_SIGMAS * pmu.skew_sigma_ppm > limit_ppm:
-        error = _unless_failed(error, f"{detail}; that sigma cannot resolve {limit_ppm:g} ppm")
+        doubt = f"{detail}; that sigma cannot resolve {limit_ppm:g} ppm"
+        error = _unless_failed(replace(error, detail=doubt), doubt)
     yield error
     sigma_ppm = math.hypot(pmu.skew_sigma_ppm, truth_sigma_ppm)
     ratio = error_ppm / sigma_ppm if sigma_ppm else None

@@ -47,7 +47,8 @@ def run_plots(scenario: Scenario, series: Series, outcomes: list[PmuOutcome]) ->
     tve = Plot(
         "TVE over time",
         partial(_draw_tve, scenario, series, pmus),
-        f"The estimate at the end of each window, and the worst frame that any PMU sent in it.{each}",
+        "The limit is for the estimate, at the end of each window. "
+        f"Raw is the worst frame that any PMU sent in that window.{each}",
     )
     expected = (
         np.outer(np.diff(series.edges_s), [each.frames_expected for each in outcomes]) / scenario.duration_s

@@ -17,6 +17,7 @@ from hil.loop.score import Score
 from hil.result import Result
 from hil.scenario.emulation import Emulation
 from hil.scenario.files import ScenarioLike, load_scenario
+from hil.scenario.model import Scenario
 from hil.streams.samples import Samples
 
 MOST_PMUS_IN_A_RUN = 1000  # the estimators' work grows with the cube of their number
@@ -36,10 +37,7 @@ def run(
     `progress` is told of each further second that is done.
     """
     loaded = load_scenario(scenario) if rig is None else fitted_to_rig(load_scenario(scenario), rig)
-    if len(loaded.pmu) > MOST_PMUS_IN_A_RUN:
-        raise loaded.error_at(
-            ("pmu",), f"a run takes at most {MOST_PMUS_IN_A_RUN:,} PMUs; `serve` takes more"
-        )
+    _refuse_what_only_serves(loaded)
     world = Emulation(loaded, seed)
     estimator, prior = make_estimator(world), world.truth.prior_at(0)
     real = RealPmus() if rig is None else play_on_rig(world, rig)
@@ -61,6 +59,16 @@ def run(
             done_s = second + 1
     received = {station: health.frames_received for station, health in feed.health.items()}
     return result_of(world, score, history, received | dict(real.received), real)
+
+
+def _refuse_what_only_serves(scenario: Scenario) -> None:
+    if scenario.pmu_count > MOST_PMUS_IN_A_RUN:
+        cause = f"a run takes at most {MOST_PMUS_IN_A_RUN:,} PMUs; `serve` takes more"
+        raise scenario.error_at(("pmu",), cause)
+    for index, pmu in zip(scenario.table_of_each_pmu(), scenario.pmus(), strict=True):
+        if not any(channel.startswith("V") for channel in pmu.channels):
+            table = ("pmu", index) if "channels" in scenario.pmu[index].model_fields_set else ("every_pmu",)
+            raise scenario.error_at((*table, "channels"), "the estimator needs a voltage: add V1 or VA")
 
 
 def _first_stamp_ns(samples: Samples) -> int:

@@ -80,9 +80,10 @@ class Score:
         self.last: Estimate | None = None
         self.windows_with_data = 0
         self.used_frames = np.zeros(pmus, np.int64)
+        self.heard_until_s = np.zeros(pmus)  # the stamp of the last usable frame
         self.raw_tve_percent, self.converged_s = np.full((2, pmus), np.nan)
         self.true_skew_ppm = self._true_skews(world.scenario.duration_s - 0.5)
-        self.bus_tve_percent, self.bus_worst_at_s = np.full((2, buses), np.nan)
+        self.bus_tve_percent, self.bus_worst_at_s, self.bus_sigma_percent = np.full((3, buses), np.nan)
 
     def add(self, window: Window, estimate: Estimate) -> None:
         second = self._world.elapsed_s(window.second)
@@ -103,12 +104,22 @@ class Score:
         involved = (column, self._world.reference)
         return math.hypot(*(fit.sigma_ppm for each, fit in self.fits.items() if each in involved))
 
+    def true_offsets_us(self) -> Floats:
+        """At the start of the last window, where its estimate has them. Nobody knows a real PMU's."""
+        world = self._world
+        second = world.elapsed_s(self.last.second) if self.last else world.scenario.duration_s - 1
+        offset_us = np.array([1e6 * device.clock.error_s([second])[0] for device in world.devices])
+        offset_us[list(self.fits)] = np.nan
+        return offset_us if world.reference is None else offset_us - offset_us[world.reference]
+
     def _add_frames(self, second: int, point: int, window: Window) -> None:
         true_pu = self._world.truth.voltages_pu(second + window.time_s, self._world.truth.buses)
         worst = np.fmax.reduce(tve_percent(window.voltage_pu, true_pu), axis=0)
         self.raw_tve_percent = np.fmax(self.raw_tve_percent, worst)
         self.series.raw_tve_percent[point] = np.fmax(self.series.raw_tve_percent[point], worst)
-        frames = np.isfinite(window.voltage_pu).sum(axis=0)
+        usable = np.isfinite(window.voltage_pu)
+        self.heard_until_s = np.maximum(self.heard_until_s, (usable.T * (second + window.time_s)).max(axis=1))
+        frames = usable.sum(axis=0)
         self.used_frames += frames
         self.series.frames[point] += frames
         for column, fit in self.fits.items():
@@ -121,6 +132,8 @@ class Score:
         if second >= self._limits.tve_from_s:
             worse = ~(tve <= self.bus_tve_percent)
             self.bus_tve_percent[worse], self.bus_worst_at_s[worse] = tve[worse], second + 1
+            sigma_percent = 100 * np.hypot(estimate.magnitude_sigma_pu, estimate.angle_sigma_rad)
+            self.bus_sigma_percent[worse] = sigma_percent[worse]
 
     def _true_skews(self, time_s: float) -> Floats:
         skew_ppm = np.array([device.clock.ramp_ppm([time_s])[0] for device in self._world.devices])

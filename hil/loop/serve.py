@@ -13,8 +13,10 @@ from hil.scenario.files import ScenarioLike, load_scenario
 from pmu_emulator.serving.background import BackgroundServer
 from pmu_emulator.serving.errors import ServeError
 from pmu_emulator.serving.server import Server
-from pmu_emulator.serving.transports import TransportKind, transports_for
+from pmu_emulator.serving.transports import LOOPBACK, TransportKind, transports_for
 from pmu_emulator.timing import NS_PER_S, WallTime
+
+_SET_UP_NS = 2_000_000  # roughly what one PMU takes to make
 
 
 @dataclass(frozen=True)
@@ -47,14 +49,14 @@ def open_ports(
 ) -> Iterator[Served]:
     """Nothing is sent until `server.run()`. `where` is `host`, `data_port`, `serial_devices` or `baud`.
 
-    The scenario's time 0 is the next whole second, and its PMUs go on past its `duration_s`.
+    The scenario's time 0 is the first whole second after set-up, and its PMUs go on past its `duration_s`.
     """
     loaded = load_scenario(scenario)
     try:
-        transports = transports_for(transport, len(loaded.pmu), port=port, **where)
+        transports = transports_for(transport, loaded.pmu_count, port=port, **where)
         world = Emulation(loaded, seed, endless=True)
         if loaded.start is None:
-            world.start_ns = (time.time_ns() // NS_PER_S + 1) * NS_PER_S
+            world.start_ns = ((time.time_ns() + loaded.pmu_count * _SET_UP_NS) // NS_PER_S + 1) * NS_PER_S
         devices = world.devices
         timeline = WallTime() if loaded.start is None else WallTime(world.start_ns - NS_PER_S)
         with Server(timeline, on_notice=on_notice) as server:
@@ -65,9 +67,19 @@ def open_ports(
 
 
 @contextmanager
-def serve(scenario: ScenarioLike = None, **options: Any) -> Iterator[Served]:
-    """Serve in the background for the length of a `with` block; on free loopback ports unless told."""
-    with open_ports(scenario, **options) as served:
+def serve(
+    scenario: ScenarioLike = None,
+    *,
+    seed: int | None = None,
+    transport: TransportKind = "tcp",
+    host: str = LOOPBACK,
+    port: int = 0,
+) -> Iterator[Served]:
+    """Serve in the background for the length of a `with` block. Port 0 takes free ones.
+
+    What it gives has `urls`, a SOURCE for each PMU in the scenario's order.
+    """
+    with open_ports(scenario, seed=seed, transport=transport, host=host, port=port) as served:
         running = BackgroundServer(served.server)
         try:
             yield served

@@ -8,6 +8,7 @@ from functools import partial
 from hil.errors import InputError
 from hil.loop.findings import scenario_listing, summary
 from hil.loop.run import run
+from hil.loop.tables import fixed
 from hil.parallel import parallel_map
 from hil.result import Check, Result, Table, Verdict
 from hil.scenario.files import ScenarioLike, load_scenario
@@ -97,7 +98,13 @@ def _check(outcomes: list[SeedOutcome], limit_percent: float) -> Check:
 
 def _table(title: str, outcomes: list[SeedOutcome]) -> Table:
     rows = [
-        (each.seed, each.verdict, each.skew_error_ppm, each.tve_percent, _first_few(each.not_passed))
+        (
+            each.seed,
+            each.verdict,
+            fixed(each.skew_error_ppm, 3),
+            fixed(each.tve_percent, 3),
+            _first_few(each.not_passed),
+        )
         for each in outcomes
     ]
     return Table(title, ["Seed", "Verdict", "Skew error (ppm)", "TVE (%)", "Checks not passed"], rows)

@@ -1,57 +1,64 @@
 """The tables of a run. Those for the console fit 80 columns."""
 
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from decimal import Decimal
+
 import numpy as np
 
 from hil.loop.checks import PmuOutcome
 from hil.loop.score import Score
-from hil.result import Table
+from hil.result import Cell, Table
 from hil.scenario.emulation import Emulation
 
-_CLOCK_COLUMNS = {
-    "station": "Station",
-    "true_skew_ppm": "True ppm",
-    "skew_ppm": "Skew ppm",
-    "skew_sigma_ppm": "±",
-    "converged_s": "Converged s",
-    "offset_us": "Offset µs",
-    "offset_sigma_us": "±",
+# By JSON key: the heading, and the decimals shown.
+Columns = dict[str, tuple[str, int]]
+_CLOCK_COLUMNS: Columns = {
+    "station": ("Station", 0),
+    "true_skew_ppm": ("True ppm", 2),
+    "skew_ppm": ("Skew ppm", 2),
+    "skew_sigma_ppm": ("± ppm", 2),
+    "converged_s": ("Converged s", 0),
+    "true_offset_us": ("True µs", 2),
+    "offset_us": ("Offset µs", 2),
+    "offset_sigma_us": ("± µs", 2),
 }
-_VOLTAGE_COLUMNS = {
-    "station": "Station",
-    "bus": "Bus",
-    "frames_received": "Received",
-    "frames_lost": "Lost",
-    "raw_tve_percent": "Raw TVE %",
-    "tve_percent": "Estimate's TVE %",
+_VOLTAGE_COLUMNS: Columns = {
+    "station": ("Station", 0),
+    "bus": ("Bus", 0),
+    "frames_received": ("Received", 0),
+    "frames_lost": ("Lost", 0),
+    "raw_tve_percent": ("Raw TVE %", 3),
+    "tve_percent": ("Estimate's TVE %", 3),
 }
-_BUS_COLUMNS = {
-    "bus": "Bus",
-    "magnitude_pu": "Magnitude pu",
-    "magnitude_sigma_pu": "± pu",
-    "angle_deg": "Angle °",
-    "angle_sigma_deg": "± °",
-    "tve_percent": "Worst TVE %",
+_BUS_COLUMNS: Columns = {
+    "bus": ("Bus", 0),
+    "magnitude_pu": ("Magnitude pu", 5),
+    "magnitude_sigma_pu": ("± pu", 5),
+    "angle_deg": ("Angle °", 3),
+    "angle_sigma_deg": ("± °", 3),
+    "tve_percent": ("Worst TVE %", 3),
 }
 _WORST_BUSES = 10
 
 
-def pmu_tables(pmus: list[PmuOutcome]) -> list[Table]:
-    def table(title: str, columns: dict[str, str], caption: str) -> Table:
-        return Table(
-            title, [*columns.values()], [[getattr(pmu, key) for key in columns] for pmu in pmus], caption
-        )
+def fixed(cell: Cell, decimals: int) -> Cell:
+    return Decimal(f"{cell:z.{decimals}f}") if isinstance(cell, float) and math.isfinite(cell) else cell
 
+
+def _table(title: str, columns: Columns, entries: Sequence[Mapping[str, Cell]], caption: str) -> Table:
+    rows = [[fixed(entry[key], decimals) for key, (_, decimals) in columns.items()] for entry in entries]
+    return Table(title, [heading for heading, _ in columns.values()], rows, caption)
+
+
+def pmu_tables(pmus: list[PmuOutcome]) -> list[Table]:
+    entries = [asdict(pmu) for pmu in pmus]
+    clocks = "At the end of the run, ± one sigma. Voltages say little of a fixed offset."
+    voltages = "The worst frame that each PMU sent, beside the worst estimate of its bus."
     return [
-        table(
-            "Clocks",
-            _CLOCK_COLUMNS,
-            "At the end of the run, ± one sigma. Voltages say little of offsets: they stay near their prior.",
-        ),
-        table(
-            "Frames and TVE",
-            _VOLTAGE_COLUMNS,
-            "The worst frame that each PMU sent, beside the worst estimate of its bus.",
-        ),
+        _table("Clocks", _CLOCK_COLUMNS, entries, clocks),
+        _table("Frames and TVE", _VOLTAGE_COLUMNS, entries, voltages),
     ]
 
 
@@ -72,10 +79,5 @@ def bus_outcomes(world: Emulation, score: Score) -> list[dict[str, float]]:
 
 def bus_table(buses: list[dict[str, float]]) -> Table:
     worst = sorted(buses, key=lambda bus: -bus["tve_percent"])[:_WORST_BUSES]
-    return Table(
-        "Buses with the largest TVE",
-        [*_BUS_COLUMNS.values()],
-        [[*bus.values()] for bus in worst],
-        "Voltages as estimated in the last window. result.json has every bus.",
-        on_console=False,
-    )
+    caption = "Voltages as estimated in the last window. result.json has every bus."
+    return replace(_table("Buses with the largest TVE", _BUS_COLUMNS, worst, caption), on_console=False)

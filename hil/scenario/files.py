@@ -11,6 +11,7 @@ from hil.errors import InputError
 from hil.files.builtin import data_dir
 from hil.files.toml import load_model, parse_model
 from hil.scenario.model import MOST_PMUS, Scenario
+from pmu_emulator.phasor.settings import HIGHEST_IDCODE, LONGEST_STATION
 
 DEFAULT = "default"
 ScenarioLike = Scenario | Mapping[str, Any] | str | Path | None
@@ -60,22 +61,32 @@ def _find(name_or_path: str | Path) -> Path:
 
 
 def _checked(scenario: Scenario) -> Scenario:
-    if not 0 < len(scenario.pmu) <= MOST_PMUS:
-        cause = (
-            f"a scenario has 1 to {MOST_PMUS:,} [[pmu]] tables, each with a bus; found {len(scenario.pmu)}"
-        )
+    if not scenario.pmu:
+        raise scenario.error_at(("pmu",), "add at least one [[pmu]] table, with a bus")
+    if scenario.pmu_count > MOST_PMUS:
+        cause = f"a scenario has at most {MOST_PMUS:,} PMUs, and this one has {scenario.pmu_count:,}"
         raise scenario.error_at(("pmu",), cause)
+    _check_numbering(scenario)
     for key in ("station", "idcode"):
         _check_unique(scenario, key)
     _check_estimator(scenario)
     return scenario
 
 
+def _check_numbering(scenario: Scenario) -> None:
+    for index, pmu in zip(scenario.table_of_each_pmu(), scenario.pmus(), strict=True):
+        if len(pmu.station) > LONGEST_STATION:
+            cause = f"with its number, {pmu.station!r} is longer than {LONGEST_STATION} characters"
+            raise scenario.error_at(("pmu", index, "station"), cause)
+        if pmu.idcode > HIGHEST_IDCODE:
+            raise scenario.error_at(("pmu", index, "idcode"), f"with `count` it passes {HIGHEST_IDCODE}")
+
+
 def _check_unique(scenario: Scenario, key: str) -> None:
     if key in scenario.every_pmu.model_fields_set:
         raise scenario.error_at(("every_pmu", key), "belongs in each [[pmu]], since no two may share it")
     first_with: dict[object, int] = {}
-    for index, pmu in enumerate(scenario.pmus()):
+    for index, pmu in zip(scenario.table_of_each_pmu(), scenario.pmus(), strict=True):
         value = getattr(pmu, key)
         if (first := first_with.setdefault(value, index)) != index:
             cause = f"duplicate {key} {value!r}, which pmu[{first + 1}] has too; give each its own"

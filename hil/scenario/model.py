@@ -1,5 +1,7 @@
 """The keys of a scenario file."""
 
+import math
+from collections import Counter
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -8,7 +10,14 @@ from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr
 
 from hil.errors import InputError
 from hil.files.toml import FormatVersion1, Location, Strict, error_at
-from pmu_emulator.phasor.settings import LONGEST_RUN_S, Instant, LeapSecond, PmuSettings, Rate
+from pmu_emulator.phasor.settings import (
+    LONGEST_RUN_S,
+    LONGEST_STATION,
+    Instant,
+    LeapSecond,
+    PmuSettings,
+    Rate,
+)
 
 MOST_PMUS = 10_000
 LARGEST_SEED = 2**63 - 1  # what TOML holds
@@ -29,18 +38,25 @@ def _a_whole_second(start: datetime) -> datetime:
     return start
 
 
+def _rounded_up(seconds: Any) -> Any:
+    """The estimators work in windows of one second."""
+    return math.ceil(seconds) if isinstance(seconds, float) and math.isfinite(seconds) else seconds
+
+
 Bus = Annotated[int | str, BeforeValidator(_a_bus)]
 Positive = Annotated[float, Field(gt=0)]
 
 
 class Pmu(PmuSettings):
     bus: Bus
+    count: Annotated[int, Field(strict=True, ge=1, le=MOST_PMUS)] = 1
 
 
 class Limits(Strict):
     skew_error_ppm: Positive = 5.0
     tve_percent: Positive = 1.0
     missing_frames_percent: Annotated[float, Field(ge=0, lt=100)] = 50.0
+    final_silence_s: Annotated[float, Field(ge=1)] = 3.0
     empty_windows: Annotated[int, Field(ge=0)] = 0
     converged_s: Positive | None = None
     tve_from_s: Instant = 0.0
@@ -71,7 +87,7 @@ class Forecast(Strict):
     power_unit: str | None = None
     encoding: str | None = None
     decimal: Literal["point", "comma"] | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
     time_zone: str | None = None
 
 
@@ -103,7 +119,7 @@ class Scenario(Strict):
     grid: str
     nominal_hz: Literal[50, 60] | None = None
     rate: Rate = 30
-    duration_s: Annotated[int, Field(ge=1, le=LONGEST_RUN_S)] = 60
+    duration_s: Annotated[int, Field(ge=1, le=LONGEST_RUN_S), BeforeValidator(_rounded_up)] = 60
     seed: Annotated[int, Field(ge=0, le=LARGEST_SEED)] = 1
     start: Annotated[datetime, AfterValidator(_a_whole_second)] | None = None
     leap_second: LeapSecond | None = None
@@ -131,19 +147,37 @@ class Scenario(Strict):
     def error_at(self, location: Location, cause: str) -> InputError:
         return error_at(self._origin, location, cause)
 
+    @property
+    def pmu_count(self) -> int:
+        return sum(table.count for table in self.pmu)
+
+    def table_of_each_pmu(self) -> list[int]:
+        """For each of `pmus()`, the index of the `[[pmu]]` that made it."""
+        return [index for index, table in enumerate(self.pmu) for _ in range(table.count)]
+
     def pmus(self) -> list[Pmu]:
         """Each PMU with what it leaves unsaid filled in."""
         shared = {"rate": self.rate} | _given(self.every_pmu)
-        return [
-            pmu.model_copy(update={"station": _station(pmu, number), "idcode": number} | shared | _given(pmu))
-            for number, pmu in enumerate(self.pmu, start=1)
-        ]
+        pmus: list[Pmu] = []
+        uses: Counter[str] = Counter()
+        for table in self.pmu:
+            keys = shared | _given(table)
+            first_idcode = keys.get("idcode", len(pmus) + 1)
+            stem = keys.get("station", f"BUS_{table.bus}")
+            for copy in range(table.count):
+                uses[stem] += 1
+                numbered = table.count > 1 or (uses[stem] > 1 and "station" not in keys)
+                station = f"{stem}_{uses[stem]}" if numbered else stem
+                if "station" not in keys and not _makes_a_name(station):
+                    station = f"PMU_{len(pmus) + 1}"
+                own = {"station": station, "idcode": first_idcode + copy, "count": 1}
+                pmus.append(table.model_copy(update=keys | own))
+        return pmus
 
 
 def _given(settings: PmuSettings) -> dict[str, Any]:
     return {key: getattr(settings, key) for key in settings.model_fields_set}
 
 
-def _station(pmu: Pmu, number: int) -> str:
-    by_bus = f"BUS_{pmu.bus}"
-    return by_bus if len(by_bus) <= 16 and by_bus.isascii() and by_bus.isidentifier() else f"PMU_{number}"
+def _makes_a_name(station: str) -> bool:
+    return len(station) <= LONGEST_STATION and station.isascii() and station.isidentifier()

@@ -52,7 +52,8 @@ class Truth:
         if self.grid.nominal_hz not in (50, 60):
             cause = f"C37.118 knows only 50 and 60 Hz, and this grid has {self.grid.nominal_hz:g}"
             raise scenario.error_at(("grid",), cause)
-        self.buses = [self._index_of(pmu.bus, ("pmu", i, "bus")) for i, pmu in enumerate(scenario.pmu)]
+        buses = [self._index_of(pmu.bus, ("pmu", i, "bus")) for i, pmu in enumerate(scenario.pmu)]
+        self.buses = [buses[table] for table in scenario.table_of_each_pmu()]
         self._schedule = _schedule(scenario, self.grid)
         self.start_second = self._start_second()
         self.frequency = GridFrequency(scenario.frequency.offset_hz, scenario.frequency.wander_hz, seed)

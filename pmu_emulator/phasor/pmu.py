@@ -66,13 +66,17 @@ class PhasorPmu:
         self._block_s = min(_BLOCK_FRAMES // settings.rate, _LONGEST_BLOCK_S)
         self._is_current = np.array([name[0] == "I" for name in settings.channels])
         self._turns = np.array([_PHASE_TURNS[name[1]] for name in settings.channels])
+        self._make_until(start_ns + 1)  # now, or a server would make every PMU's first block at once
 
     def advance(self, until_ns: int) -> Sequence[Output]:
+        self._make_until(until_ns)
+        return self._link.take(until_ns)
+
+    def _make_until(self, until_ns: int) -> None:
         while self._made_s < self._end_s and self._start_ns + self._made_s * NS_PER_S < until_ns:
             # Blocks end at other seconds in each PMU, so that a thousand do not all work at once.
             length_s = self._block_s - (self._made_s + self.settings.idcode) % self._block_s
             self._make(self._made_s, int(min(self._made_s + length_s, self._end_s)))
-        return self._link.take(until_ns)
 
     def _make(self, first_s: int, end_s: int) -> None:
         settings = self.settings

@@ -3,10 +3,12 @@
 import math
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 LONGEST_RUN_S = 31 * 86_400
 HIGHEST_RATE = 240
+LONGEST_STATION = 16
+HIGHEST_IDCODE = 65_534
 
 # Strict, so that neither `true` nor "20" is taken for a number.
 Instant = Annotated[float, Field(strict=True, ge=0, le=LONGEST_RUN_S)]
@@ -20,14 +22,16 @@ Spread = Annotated[float, Field(strict=True, ge=0, le=100)]
 ChannelName = Literal["V1", "VA", "VB", "VC", "I1", "IA", "IB", "IC"]
 
 
-def _possible_rate(rate: int) -> int:
-    if not 1 <= rate <= HIGHEST_RATE:
-        raise ValueError(f"{rate} frames a second is impossible; choose from 1 to {HIGHEST_RATE}")
-    return rate
+def _possible_rate(rate: object) -> object:
+    if isinstance(rate, bool) or not isinstance(rate, int | float):
+        return rate  # for the strict type to refuse
+    if not 1 <= rate <= HIGHEST_RATE or rate % 1:
+        raise ValueError(f"{rate} frames a second is impossible; give a whole number, 1 to {HIGHEST_RATE}")
+    return int(rate)
 
 
 def _fits_the_wire(station: str) -> str:
-    if not (0 < len(station) <= 16 and station.isascii() and station.isprintable()):
+    if not (0 < len(station) <= LONGEST_STATION and station.isascii() and station.isprintable()):
         raise ValueError(f"{station[:40]!r} does not fit a C37.118 name: 1 to 16 printable ASCII characters")
     if station != station.strip():
         raise ValueError(f"{station!r} begins or ends with a space, which the wire does not keep")
@@ -40,7 +44,7 @@ def _distinct(channels: tuple[ChannelName, ...]) -> tuple[ChannelName, ...]:
     return channels
 
 
-Rate = Annotated[int, Field(strict=True), AfterValidator(_possible_rate)]
+Rate = Annotated[int, Field(strict=True), BeforeValidator(_possible_rate)]
 StationName = Annotated[str, AfterValidator(_fits_the_wire)]
 
 
@@ -109,7 +113,7 @@ class ClockSettings(_Settings):
 
 class PmuSettings(ClockSettings):
     station: StationName = "PMU"
-    idcode: Annotated[int, Field(strict=True, ge=1, le=65_534)] = 1
+    idcode: Annotated[int, Field(strict=True, ge=1, le=HIGHEST_IDCODE)] = 1
     rate: Rate = 30
     channels: Annotated[tuple[ChannelName, ...], AfterValidator(_distinct)] = (
         "V1", "VA", "VB", "VC", "I1", "IA", "IB", "IC",

@@ -198,6 +198,42 @@ def test_a_window_without_data_is_inconclusive_unless_allowed(start_s):
     assert run(keys | {"limits": {"empty_windows": 1}}).verdict == "pass"
 
 
+@pytest.mark.parametrize("kind", ["frames", "link"])
+@pytest.mark.parametrize("estimator", [{}, {"reference": "A"}, {"kind": "gt"}])
+def test_a_pmu_that_dies_late_is_inconclusive_unless_allowed(kind, estimator):
+    keys = scenario(dropout(kind, 8, 99), duration_s=12, estimator=estimator)
+    result = run(keys)
+    assert not_passed(result)["A missing frames"] == result.verdict == "inconclusive"
+    assert "fell silent at 8.0 s" in result.checks[2].detail
+    assert "A missing frames" not in not_passed(run(keys | {"limits": {"final_silence_s": 5}}))
+
+
+def test_a_holdover_to_the_end_is_judged_like_any_other_time():
+    keys = scenario(dropout("gps", 4, 99), duration_s=12)
+    pmu = first_pmu(followed := run(keys))
+    assert (followed.verdict, pmu["true_offset_us"]) == ("pass", pytest.approx(0.5 + 7 * 20))
+    assert pmu["offset_us"] == pytest.approx(pmu["true_offset_us"], abs=3)
+    misled = run(keys | {"estimator": SASE})
+    assert (misled.verdict, any("no holdover" in note for note in misled.notes)) == ("fail", True)
+
+
+@pytest.mark.parametrize("kind", ["field", "sase"])
+def test_one_frame_a_second_shows_no_skew_so_a_perfect_clock_does_not_pass(kind):
+    keys = {"grid": "ieee123", "rate": 1, "duration_s": 9, "estimator": {"kind": kind}, "pmu": [{"bus": 57}]}
+    assert run(keys).verdict == "inconclusive"
+
+
+@pytest.mark.parametrize("keys", [{"duration_s": 1}, {"rate": 120}, {"nominal_hz": 50}])
+def test_one_pmu_is_enough(keys):
+    result = run(scenario(pmu=[{"bus": 57, "skew_ppm": 20}], **keys))
+    assert (result.verdict, first_pmu(result)["skew_ppm"]) == ("pass", pytest.approx(20, abs=5))
+
+
+def test_a_grid_that_the_pmus_cannot_see_fails_and_says_so():
+    result = run({"grid": "case39", "duration_s": 2, "pmu": [{"bus": 3}]})
+    assert (result.checks[0].verdict, "add PMUs" in result.checks[0].detail) == ("fail", True)
+
+
 def test_every_frame_is_accounted_for():
     pmu = first_pmu(run(scenario(dropout("frames", 5, 9) | {"duplicate_percent": 20, "reorder_percent": 20})))
     assert (pmu["frames_received"], pmu["frames_lost"], pmu["frames_used"]) == (150, 30, 150)

@@ -1,13 +1,17 @@
 import json
+import signal
 import socket
+import sys
 import time
 
 import numpy as np
 import pytest
 
+from hil.cli.main import main
 from hil.client.client import Client
 from hil.loop.serve import serve
 from hil.streams.samples import concatenate
+from pmu_emulator.serving.server import Server
 
 PMUS = [{"bus": 57}, {"bus": 150, "station": "SOURCE", "rate": 60, "idcode": 7734}]
 SCENARIO = {"grid": "ieee123", "duration_s": 1, "pmu": PMUS}
@@ -42,6 +46,33 @@ def test_a_scenario_with_a_start_is_stamped_from_it():
 def test_the_command_prints_its_sources_and_stops_by_itself(cli):
     outcome = cli("serve", "--port", 0, "--duration", 0.1, "--json")
     assert (outcome.exit_code, len({pmu["source"] for pmu in json.loads(outcome.stdout)["pmus"]})) == (0, 8)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_the_command_cleanly_after_its_sources_are_printed(monkeypatch, capsys, number):
+    printed = []
+
+    def interrupted(*_):
+        printed.extend(json.loads(capsys.readouterr().out)["pmus"])
+        signal.raise_signal(number)
+
+    monkeypatch.setattr(Server, "_compute_ahead", interrupted)
+    monkeypatch.setattr(sys, "argv", ["pmu-hil", "serve", "two-node", "--port", "0", "--json"])
+    handlers = {
+        each: signal.signal(each, signal.default_int_handler) for each in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        with pytest.raises(SystemExit) as ended:
+            main()
+    finally:
+        for each, handler in handlers.items():
+            signal.signal(each, handler)
+    assert (ended.value.code, [pmu["station"] for pmu in printed]) == (0, ["BUS_2"])
+
+
+def test_one_table_serves_many_pmus():
+    with serve(SCENARIO | {"pmu": [{"bus": 57, "count": 20}]}) as served:
+        assert frames_of(served.urls, "BUS_57_20", 1).station.idcode == 20
 
 
 def test_a_busy_port_is_named(cli):

@@ -22,10 +22,18 @@ PMU = "[[pmu]]\nbus = 57\n"
         (GRID + PMU + "skew_pmm = 3", "line 4: pmu[1].skew_pmm: unknown key; did you mean 'skew_ppm'?"),
         (GRID + PMU + "[[pmu]]\nbus = 999", "line 5: pmu[2].bus: grid ieee123 has no bus 999"),
         (GRID + PMU + 'station = "A"\n[[pmu]]\nbus = 35\nstation = "A"', "line 7: pmu[2].station: duplicate"),
-        (GRID + PMU + PMU, "line 4: pmu[2].station: duplicate station 'BUS_57'"),
+        (
+            GRID + PMU + 'station = "A"\ncount = 3\n' + PMU + 'station = "A_2"',
+            "line 8: pmu[2].station: duplicate station 'A_2', which pmu[1] has too",
+        ),
+        (GRID + PMU + 'count = 10\nstation = "FOURTEEN_CHARS"', "line 5: pmu[1].station: with its number"),
+        (GRID + PMU + "count = 2\nidcode = 65534", "line 5: pmu[1].idcode: with `count`"),
+        (GRID + PMU + "count = 1001", "pmu: a run takes at most 1,000"),
+        (GRID + (PMU + "count = 9000\n") * 2, "pmu: a scenario has at most 10,000"),
+        (GRID + '[every_pmu]\nchannels = ["I1"]\n' + PMU, "line 3: every_pmu.channels: the estimator needs"),
         (GRID + PMU + "[[pmu]]\nbus = 35\nidcode = 1", "line 6: pmu[2].idcode: duplicate idcode 1"),
         (GRID + "rate = 0\n" + PMU, "line 2: rate: 0 frames a second is impossible"),
-        (GRID + "rate = 29.97\n" + PMU, "line 2: rate: should be a valid integer"),
+        (GRID + "rate = 29.97\n" + PMU, "line 2: rate: 29.97 frames a second is impossible"),
         (GRID + PMU + "rate = 100000", "line 4: pmu[1].rate: 100000 frames a second is impossible"),
         (GRID + "duration_s = -1\n" + PMU, "line 2: duration_s: should be greater"),
         (GRID + PMU + "skew_ppm = true", "line 4: pmu[1].skew_ppm: should be a valid number"),
@@ -37,7 +45,7 @@ PMU = "[[pmu]]\nbus = 57\n"
             "dropouts[1].kind: should be",
         ),
         (GRID + PMU + "time_faults = [{start_s = 1}]", "time_faults[1]: give step_us"),
-        (GRID, "pmu: a scenario has 1 to"),
+        (GRID, "pmu: add at least one"),
         (PMU, "grid: required"),
         ('grid = "ieee132"\n' + PMU, "line 1: grid: "),
         (GRID + "format_version = 2\nnovelty = 1\n" + PMU, "line 2: format_version: this release reads"),
@@ -104,6 +112,25 @@ def test_a_pmu_takes_its_own_keys_then_every_pmus_then_the_scenarios():
     scenario = make_scenario({"grid": "x", "rate": 10, "every_pmu": {"loss_percent": 5}, "pmu": pmus})
     filled = [(pmu.station, pmu.idcode, pmu.rate, pmu.loss_percent) for pmu in scenario.pmus()]
     assert filled == [("BUS_1", 1, 10, 5), ("OWN", 9, 60, 0)]
+
+
+def test_counted_pmus_and_those_that_share_a_bus_are_numbered():
+    pmus = [
+        {"bus": 1},
+        {"bus": 1},
+        {"bus": 2, "count": 2},
+        {"bus": 1, "count": 2, "station": "X", "idcode": 70},
+    ]
+    world = Emulation(make_scenario({"grid": "two_node", "pmu": pmus}))
+    assert world.stations == ["BUS_1", "BUS_1_2", "BUS_2_1", "BUS_2_2", "X_1", "X_2"]
+    assert [device.configuration.idcode for device in world.devices] == [1, 2, 3, 4, 70, 71]
+    assert [world.grid.labels[bus] for bus in world.truth.buses] == [1, 1, 2, 2, 1, 1]
+
+
+@pytest.mark.parametrize(("given", "seconds"), [(0.2, 1), (2.5, 3), (60.0, 60)])
+def test_a_duration_is_rounded_up_to_whole_windows(given, seconds):
+    scenario = make_scenario({"grid": "x", "duration_s": given, "rate": 30.0, "pmu": [{"bus": 1}]})
+    assert (scenario.duration_s, scenario.rate) == (seconds, 30)
 
 
 @pytest.mark.parametrize("name", builtin_scenarios())
