@@ -25,6 +25,9 @@ _OTHER_FORMATS = {
     b"MATLAB ": "a MATLAB file; export it as CSV or Parquet",
 }
 
+# Their frames would be found, but as damaged raw frames among the packets' headers.
+_OTHER_CAPTURES = (b"snoop\0", b"GMBU", b"XCP\0", b"\x34\xcd\xb2\xa1", b"\xa1\xb2\xcd\x34")
+
 
 class Sources:
     """Open sources. Iterating gives blocks of samples, once, in bounded memory.
@@ -99,7 +102,7 @@ def open_sources(
     with ExitStack() as opened:
         parts: list[Part] = []
         for path in _existing(names):
-            if capture_kind(path):
+            if _is_capture(path):
                 parts.append(CaptureSource(path, configurations, duration_s))
             else:
                 parts.append(_open_table(path, options, duration_s))
@@ -142,6 +145,14 @@ def _existing(names: list[str]) -> list[Path]:
             if paths.setdefault(match.resolve(), match) is not match:
                 raise InputError(f"{match} is given twice")
     return list(paths.values())
+
+
+def _is_capture(path: Path) -> bool:
+    kind = capture_kind(path)
+    with path.open("rb") as file:
+        if file.read(8).startswith(_OTHER_CAPTURES):
+            raise InputError(f"{path} is a capture in another format; save it as pcapng in Wireshark")
+    return kind is not None
 
 
 def _open_table(path: Path, options: ReadOptions, duration_s: float | None) -> Part:

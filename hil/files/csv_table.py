@@ -35,7 +35,7 @@ Row = list[str]
 class CsvTable:
     """The header is the first row that `is_header` accepts; it also sees the row below.
 
-    A log (`is_a_log`) can spare its last row, which is skipped if its last number seems cut short.
+    A log (`is_a_log`) can spare its last row, so it is skipped, not refused, if it seems cut short.
     """
 
     def __init__(
@@ -61,8 +61,9 @@ class CsvTable:
         self._separator, top, header = self._find_header(is_header)
         below = _header_rows_below(top[header + 1 :])
         self._header, self._data_after_line = top[header][1], (below or [top[header]])[-1][0]
+        first = next((row for _, row in top[header + 1 + len(below) :]), [])
         self.columns: Sequence[Column] = [
-            Column(index, heading.strip(), tuple("".join(row[index : index + 1]).strip() for _, row in below))
+            Column(index, heading.strip(), tuple(_cell(row, index) for _, row in below), _cell(first, index))
             for index, heading in enumerate(self._header)
         ]
 
@@ -162,15 +163,19 @@ class CsvTable:
             return False
         if not self._ends_in_a_number or _digits_shown(cell) >= min(map(_digits_shown, above)):
             return False
-        fate = "and was skipped" if self._is_a_log else f"at {quoted(cell)}; check it"
-        self._skipped["cut"] = f"line {line}, the last, seems cut short {fate}"
-        return self._is_a_log
+        if not self._is_a_log:
+            raise InputError(
+                f"{self.path}, line {line}: it seems cut short at {quoted(cell)}; if it is whole, "
+                "end it with a line break"
+            )
+        self._skipped["cut"] = f"line {line}, the last, seems cut short and was skipped"
+        return True
 
     def _is_data(self, line: int, row: Row) -> bool:
         filled = [cell.strip() for cell in row if cell.strip()]
         if not filled or row == self._header or (row[0].startswith(("#", "```")) and len(filled) == 1):
             return False
-        key = folded("".join(row[self._key.index : self._key.index + 1]))
+        key = folded(_cell(row, self._key.index))
         if _SUMMARY.fullmatch(folded(filled[0])) and key in ("", folded(filled[0])):
             self._skipped["summary"] = f"line {line} ({filled[0]}) is a summary and was skipped"
             return False
@@ -194,6 +199,10 @@ class CsvTable:
 
 class _QuotingError(InputError):
     pass
+
+
+def _cell(row: Row, index: int) -> str:
+    return row[index].strip() if index < len(row) else ""
 
 
 def _digits_shown(cell: str) -> tuple[bool, int]:

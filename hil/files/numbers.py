@@ -12,6 +12,7 @@ from hil.files.table import CellError, quoted
 
 _MISSING = frozenset(("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"))
 _MISSING |= {"<na>", "#nv", "#n/d", "nan(ind)", "-nan(ind)", "1.#qnan", "-1.#ind"}  # pandas, Excel, Windows C
+NO_VALUE = (-9999, -99999, -999999)  # as historians write it
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,' ]*(e[+-]?\d+)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {

@@ -16,6 +16,7 @@ class Column:
     index: int
     heading: str
     below: tuple[str, ...] = ()  # its cells in further header rows, such as a row of units
+    first: str = ""  # its cell in the first row of data, in a text file
 
 
 class CellError(ValueError):

@@ -1,5 +1,6 @@
 """Which columns of a table hold its time."""
 
+import re
 from collections.abc import Sequence
 from itertools import takewhile
 from pathlib import Path
@@ -7,12 +8,18 @@ from pathlib import Path
 from hil.errors import InputError
 from hil.files.headings import Heading
 from hil.files.table import Column, quoted
-from hil.files.timestamps import NAMELESS, TIME_UNITS_NS, ZONE_IN_HEADING, ZONE_NAMES
+from hil.files.timestamps import TIME_UNITS_NS, ZONE_IN_HEADING, ZONE_NAMES
 
 _TIME_WORDS = frozenset(("time", "timestamp", "datetime", "stamp", "unix", "epoch", "utc", "soc", "t", "ts"))
 _TIME_WORDS |= {"date", "unixtime", "ticks", "hour", "zeit", "datum"}
 _BESIDE_TIME = _TIME_WORDS | set(TIME_UNITS_NS) | {"iso", "8601", "local", "gmt", "of", "day", "in", "start"}
 _BESIDE_TIME |= {"relative", "elapsed", "posix", "interval"}
+_INDEX = re.compile(r"(?i)|unnamed: \d+|index|level_0")  # as pandas writes an index, and reads it back
+_ROW_NUMBER = re.compile(r"\d{1,8}")
+
+
+def is_index(column: Column) -> bool:
+    return _INDEX.fullmatch(column.heading) is not None
 
 
 def is_time_heading(heading: str) -> bool:
@@ -30,8 +37,9 @@ def time_columns(path: Path, columns: Sequence[Column]) -> list[Column]:
     if dates and times and set(named[times[0]]) <= {"time", "zeit", "of", "day", "utc", "local", "hour"}:
         return [dates[0], times[0]]
     times.sort(key=lambda column: not {"utc", "unix", "epoch"} & set(named[column]))
-    indices = list(takewhile(lambda column: NAMELESS.fullmatch(column.heading.lower()), columns))
-    ends = indices[-1:] + [column for column in columns[-1:] if not column.heading]
+    indices = list(takewhile(is_index, columns))
+    ends = indices[-1:] + [column for column in columns[-1:] if not column.heading and column.first]
+    ends = [column for column in ends if not _ROW_NUMBER.fullmatch(column.first)]
     if times or dates or ends:
         return [*times, *dates, *ends][:1]
     if len(columns) == 1:

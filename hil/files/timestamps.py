@@ -42,7 +42,6 @@ ZONE_NAMES = frozenset(
         "jst",
     )
 )
-NAMELESS = re.compile(r"|unnamed: \d+|index|level_0")  # as pandas writes an index, and reads it back
 
 _EARLIEST_NS, LATEST_NS = 788_918_400 * NS_PER_S, 2**32 * NS_PER_S  # 1995, and the end of SOC in 2106
 _SUSPICIOUSLY_LATE_NS = 3_250_000_000 * NS_PER_S  # in 2072; or 2006, counted from 1904
@@ -67,7 +66,7 @@ class TimeParser:
 
     def __init__(
         self,
-        heading: str = "time",
+        heading: str = "",
         *,
         date_order: str | None = None,
         time_zone: str | None = None,
@@ -84,7 +83,6 @@ class TimeParser:
             self._zone = fixed_zone(stated[0].replace(" ", "")) or self._zone
         named = next((word for word in parsed.words if word in ZONE_NAMES or word == "local"), None)
         self._unknown_zone = parsed.unit if _is_zone_name(parsed.unit) else named
-        self._is_nameless = NAMELESS.fullmatch(heading.lower()) is not None
         self._is_atomic = re.search(r"(?i)(?<![a-z])(gps|tai)(?![a-z])", heading) is not None
         self._date_order, self._all_cells = date_order, all_cells
         self._start_ns = None if start is None else parse_start(start, date_order, time_zone)
@@ -165,8 +163,6 @@ class TimeParser:
             )
         if first_ns >= _EARLIEST_NS or self._is_unix:
             return 0
-        if self._is_nameless:
-            raise ValueError("it seems a row number, and no column is named time")
         if self._start_ns is None or (self._start_is_zero and abs(first_ns) > 3600 * NS_PER_S):
             raise ValueError(f"it counts from an unknown instant; {_NEEDS_START}")
         origin_ns = self._start_ns - (0 if self._start_is_zero else first_ns)

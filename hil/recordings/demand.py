@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from hil.errors import InputError
 from hil.files.csv_table import CsvTable
 from hil.files.headings import folded, tidied
+from hil.files.numbers import NO_VALUE
 from hil.files.table import Column, Rows
 from hil.files.timestamps import TimeParser, iso_text
 from hil.recordings.demand_layout import DemandLayout, PowerColumn, demand_layout, is_header
@@ -94,6 +95,7 @@ def _values(rows: Rows, layout: DemandLayout, buses: _Buses) -> list[NDArray[np.
 
 def _mega(rows: Rows, power: PowerColumn, unit: Column | None) -> NDArray[np.float64]:
     numbers = rows.numbers(power.column)
+    numbers[np.isin(numbers, NO_VALUE)] = np.nan
     if np.isinf(numbers).any():
         raise rows.error(int(np.isinf(numbers).argmax()), power.column, "the power is infinite")
     if unit is None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from hil.errors import InputError
 from hil.files.headings import Heading, unit_of
 from hil.files.table import Column, quoted
-from hil.files.time_columns import NoTimeColumnError, is_time_heading, time_columns
+from hil.files.time_columns import NoTimeColumnError, is_index, is_time_heading, time_columns
 
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _ACTIVE_UNITS = {f"{prefix}w": scale for prefix, scale in _PREFIXES.items()}
@@ -81,7 +81,7 @@ def demand_layout(path: Path, columns: Sequence[Column], power_unit: str | None)
         if bus is None:
             raise
         time = []
-    rest = [column for column in columns if column.heading and column not in (*time, bus, unit)]
+    rest = [column for column in columns if not is_index(column) and column not in (*time, bus, unit)]
     powers = [_power(column) for column in rest if not is_time_heading(column.heading)]
     powers = _of_a_long_file(path, powers) if bus else _of_a_wide_file(path, powers)
     powers = [_with_unit(path, power, power_unit, has_column=unit is not None) for power in powers]

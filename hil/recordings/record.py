@@ -91,7 +91,7 @@ def _check_not_empty(sources: Sources, is_table: bool) -> None:
     health = sources.health()
     if is_table and not any(entry.data_frames for entry in health):
         notes = dict.fromkeys([*sources.notes, *(note for entry in health for note in entry.notes)])
-        raise InputError(" ".join(["the source has no data frame that can be decoded.", *notes]))
+        raise InputError(" ".join([f"{sources.parts[0].name}: no data frame can be decoded.", *notes]))
 
 
 class _Target:

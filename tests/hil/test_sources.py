@@ -129,7 +129,9 @@ def test_an_option_for_tables_is_not_ignored_in_silence(tmp_path):
 def test_bad_sources(tmp_path):
     good = write_long_pcap(tmp_path / "a.pcap", 5)
     (tmp_path / "noise").write_bytes(np.random.default_rng(1).bytes(5000))
+    (tmp_path / "snoop").write_bytes(b"snoop\0\0\0" + good.read_bytes()[24:])
     for specs, cause in [
+        ([tmp_path / "snoop"], "another format"),
         ([tmp_path / "none.csv"], "no such file"),
         (["pmu:4712"], "tcp://HOST:PORT"),
         ([tmp_path], "is a folder"),

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil.files.headings import folded
+from hil.files.numbers import NO_VALUE
 from hil.files.table import Column, Rows, Table, quoted
 from hil.recordings.options import ReadOptions
 from hil.recordings.tables.angles import AngleUnits
@@ -16,8 +17,8 @@ from hil.recordings.tables.spool import ROW, Spool, SpooledRows
 from pmu_emulator.timing import NS_PER_S
 
 _GOOD = ("", "nan", "n/a", "ok", "good", "valid", "normal")
-# What historians write for no value: nines, or the largest float.
-_NO_VALUE, _LARGEST_MAGNITUDE = (-999, -9999, -99999, -999999), 1e30
+_NO_VALUE = (-999, *NO_VALUE)
+_LARGEST_MAGNITUDE = 1e30  # some write the largest float for no value
 # A spreadsheet drops the leading zeros; as decimals, 2000 and the like make no likely status.
 _BARE_HEX = re.compile(r"0[0-9a-f]{3}|[2468]000|(?=.*[a-f])[0-9a-f]{4}")
 

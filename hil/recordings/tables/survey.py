@@ -47,6 +47,7 @@ class Survey:
                 self._doubts.append(f"{station.name} has {clash}")
             nominal_hz = self._nominal_hz(owner, station)
             self.stations[owner] = replace(station, rate=self._timings[owner].rate, nominal_hz=nominal_hz)
+        self._share_nominal_hz()
         if any(timing.first_slot is not None for timing in self._timings):
             if is_newest_first:
                 raise InputError(
@@ -105,6 +106,12 @@ class Survey:
         if given_hz not in (None, nominal_hz):
             raise InputError(f"{self._name}: {station.name} is at {nominal_hz:g} Hz, against --nominal")
         return nominal_hz
+
+    def _share_nominal_hz(self) -> None:
+        """A file often gives the frequency of one station only."""
+        known = {station.nominal_hz for station in self.stations} - {None}
+        if len(known) == 1 and not self._is_ours:
+            self.stations = [replace(station, nominal_hz=next(iter(known))) for station in self.stations]
 
     def _check_counted_stamps(self, frames: Frames) -> None:
         """Rounding of any kind moves stamps within one step; a lost frame moves the later ones beyond it."""

@@ -107,3 +107,27 @@ def test_the_hour_that_summer_time_repeats(read):
 def test_refusals(read, text, options, cause):
     with pytest.raises(InputError, match=cause):
         read(text, **options)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",bus,p_kw\n0,57,12.5\n1,35,2.5\n",
+        ",time,bus,p_kw\n0,2024-03-01,57,12.5\n1,2024-03-01,35,2.5\n",
+        ",Unnamed: 0,time,57,35\n0,0,2024-03-01,12.5,2.5\n",
+        ",57,35\n2024-03-01,12.5,2.5\n",
+    ],
+)
+def test_a_pandas_index_is_neither_a_bus_nor_a_time(tmp_path, text):
+    (tmp_path / "f.csv").write_text(text)
+    demand = read_demand(tmp_path / "f.csv", ReadOptions(power_unit="kW"))
+    assert (demand.buses, demand.p_mw.tolist()) == (("57", "35"), [[0.0125, 0.0025]])
+
+
+def test_nines_are_no_load_and_a_number_cut_short_is_refused(tmp_path):
+    text = "time,57_p_kw\n" + "".join(f"2024-03-01 {hour}:00,42.5\n" for hour in range(24))
+    (tmp_path / "f.csv").write_text(text.replace("42.5", "-9999.0", 1).rstrip())
+    np.testing.assert_allclose(read_demand(tmp_path / "f.csv").p_mw[:, 0], [np.nan] + [0.0425] * 23)
+    (tmp_path / "f.csv").write_text(text[:-4])
+    with pytest.raises(InputError, match="line 25: it seems cut short at '4'"):
+        read_demand(tmp_path / "f.csv")

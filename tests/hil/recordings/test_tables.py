@@ -312,6 +312,7 @@ def test_epfl(shared_data):
         ]
         volts = [float(row["vm_volt"]) * np.exp(1j * float(row["va_rad"])) for row in own]
         np.testing.assert_allclose(got[name].phasors[:, 0], volts)
+    assert {station.nominal_hz for station in got.stations} == {50}
     power_kva = np.mean(got["PC-2"].phasors[:, 0] * got["PC-2"].phasors[:, 1].conj()) / 1e3
     assert power_kva == pytest.approx(63.5 - 6.2j, abs=0.1)  # as the data's description gives it
 

@@ -103,7 +103,7 @@ def test_the_commands_name_the_option_and_then_find_the_skew(saved, cli, tmp_pat
 
 
 REFUSED = {
-    "row number": (PLAIN.drop(columns="time").to_csv(), {"start": START}),
+    "no column is named time": (PLAIN.drop(columns="time").to_csv(), {"start": START}),
     "against --rate": (timed("time", SLOT), {"start": START, "rate": RATE}),
     "oldest row first": (PLAIN.assign(time=SECONDS)[::-1].to_csv(), {"rate": RATE}),
     "named station": (pd.concat([PLAIN, PLAIN.assign(V_ang_deg=DEG + 1)]).to_csv(), {}),
