@@ -7,11 +7,24 @@ from typing import Literal
 
 import numpy as np
 
-from estimator.field.arrays import ANGLE, LEVEL, MAGNITUDE, MID_SECOND, SLOPE, Mask, Reals, along, ratio
+from estimator.field.arrays import (
+    ANGLE,
+    LEVEL,
+    MAGNITUDE,
+    MID_SECOND,
+    SLOPE,
+    Mask,
+    Phasors,
+    Reals,
+    along,
+    ratio,
+)
 from estimator.field.common_mode import CommonSeries
 from estimator.field.grid_view import GridView
+from estimator.field.jumps import OwnJumps
+from estimator.field.movement import BeyondLoads, Wandering
 from estimator.field.outcome import FieldEstimate
-from estimator.field.readout import ClockFigures, Movement, Shared, voltages
+from estimator.field.readout import ClockFigures, Shared, voltages
 from estimator.field.reduction import Admitted, Reduced, Reducer
 from estimator.field.reset import SharedReset
 from estimator.field.screening import FIRST_GUARD_S
@@ -53,12 +66,13 @@ class FieldEstimator:
         view = GridView.unknown(len(buses)) if prior is None else GridView.of(prior, buses, settings)
         self._tracker = Tracker(view, nominal_hz, settings)
         self._reducer, self._reset = Reducer(len(buses), settings.fixed_noise), SharedReset(self._tracker)
+        self._own_jumps = OwnJumps(self._tracker)
         self._first_second: int | None = None
         self._last_second: int | None = None
         self._frequency_left_s: int | None = None
         self._last_magnitude = Shared(np.zeros_like(self._tracker.state.mean), math.nan, math.nan)
         self._widest_smear_s = FIRST_GUARD_S
-        self._movement = Movement(len(buses))
+        self._movement = BeyondLoads(len(buses)) if view.has_grid else Wandering(len(buses))
 
     @classmethod
     def without_grid(
@@ -77,6 +91,29 @@ class FieldEstimator:
         tracker.view = view
 
     def update(self, window: Window) -> FieldEstimate:
+        return self._step(window)[0]
+
+    def track(self, window: Window) -> Phasors:
+        """Instead of `update`: every bus's voltage (n, buses) at each frame, given the whole window.
+
+        Differences between buses are those at the window's end; what all share follows each frame.
+        """
+        free, (estimate, seen) = self._free, self._step(window)
+        shared = np.full((2, len(window.time_s)), np.nan)
+        if seen is not None:
+            lines = seen.design @ self._tracker.state.mean
+            for quantity in (MAGNITUDE, ANGLE):
+                share = seen.share[quantity]
+                course = (
+                    seen.series.mean_of(quantity, share) - along(lines[quantity], seen.series.time_s) @ share
+                )
+                shared[quantity] = np.interp(window.time_s, seen.series.time_s, course * free[quantity])
+            if not free[ANGLE]:
+                shared[ANGLE] = self._source_angle(window.second, window.time_s)
+        change = shared - shared[:, -1:]
+        return np.outer((1 + change[MAGNITUDE]) * np.exp(1j * change[ANGLE]), estimate.voltage_pu)
+
+    def _step(self, window: Window) -> tuple[FieldEstimate, _Seen | None]:
         if self._last_second is not None and window.second <= self._last_second:
             raise ValueError("windows must come in order")
         if self._first_second is None:
@@ -94,7 +131,7 @@ class FieldEstimator:
             self._frequency_hz, self._frequency_left_s = None, window.second
             self._tracker.distrust_frequency()
             self._reducer.forget_noise()
-        return estimate
+        return estimate, seen
 
     @property
     def _free(self) -> Mask:
@@ -148,6 +185,8 @@ class FieldEstimator:
                 weight[ANGLE],
                 reduced.smear_s,
             )
+        if not tracker.has_grid and (len(weight[ANGLE]) > 1 or not free[ANGLE]):
+            self._own_jumps.observe(series, reduced, bool(free[ANGLE]))
         trusted = weight * (correction.steady | ~correction.steady.any(axis=1, keepdims=True))
         share = ratio(trusted, trusted.sum(axis=1, keepdims=True))
         return _Seen(reduced, predicted, correction, replace(series, lines=lines), share, design)
@@ -200,7 +239,7 @@ class FieldEstimator:
         absolute, absolute_covariance = clocks.skew(relative=False)
         offset, offset_sigma = clocks.offset()
         angle_error, angle_error_sigma = clocks.angle_error()
-        moved = self._movement.update(tracker, bool(self._free[ANGLE]))
+        moved = self._movement.moved_rad(tracker, self._free)
         return FieldEstimate(
             second=window.second,
             time_s=time_s,
@@ -231,7 +270,7 @@ class FieldEstimator:
             noise=np.sqrt(seen.reduced.variance) if seen else np.full((2, pmus), np.nan),
             outliers=seen.reduced.outliers if seen else np.zeros(pmus),
             witnessed=seen.correction.witnessed if seen else np.zeros(pmus, bool),
-            smear_s=seen.reduced.smear_s if seen else 0.0,
+            jitter_us=np.sqrt(tracker.restless.jitter[ANGLE, LEVEL]) * abs(tracker.us_per_rad),
             clock_error_us=self._clock_error(window, seen, moved) * tracker.us_per_rad,
         )
 

@@ -14,6 +14,14 @@ _NEGLIGIBLE = np.array([3e-4, 1.1e-4]) ** 2
 
 
 @dataclass(frozen=True)
+class Pattern:
+    """Errors of the lines that go together."""
+
+    factor: Reals
+    covariance: Reals  # factor factor'
+
+
+@dataclass(frozen=True)
 class Evidence:
     """Innovations v of covariance S, held as inv(S) v and inv(S): rows that say nothing are zero."""
 
@@ -81,14 +89,24 @@ class Evidence:
         own = self.precision[slope, slope] - lean * self.precision[level, slope]
         return bool((self.score[slope] - lean * self.score[level]) ** 2 > 16 * (own + 1))
 
-    def excess_along(self, factor: Reals) -> tuple[float, float]:
-        """How much variance S lacks along `factor`, in standard deviations; and one of those."""
-        seen = factor.T @ self.precision @ factor
-        information = float(np.vdot(seen, seen))
+    def power_along(self, pattern: Pattern) -> tuple[float, float]:
+        """The score's power along a pattern, and what it would be by chance."""
+        seen = self.score @ pattern.factor
+        return float(seen @ seen), float(np.vdot(self.precision, pattern.covariance))
+
+    def excess_along(self, pattern: Pattern) -> tuple[float, float]:
+        """How much of the pattern's variance S lacks, in standard deviations; and one of those."""
+        seen = self.precision @ pattern.covariance
+        information = float((seen * seen.T).sum())
         if information < 1e-6:
             return 0.0, 0.0
-        excess = float(((self.score @ factor) ** 2).sum() - np.trace(seen))
-        return excess / (2 * information) ** 0.5, (2 / information) ** 0.5
+        power, expected = self.power_along(pattern)
+        return (power - expected) / (2 * information) ** 0.5, (2 / information) ** 0.5
+
+    def exceeds_along(self, pattern: Pattern, sigmas: float) -> bool:
+        power, expected = self.power_along(pattern)
+        least_sigma = expected * (2 / len(self.score)) ** 0.5  # spares a matrix product in most windows
+        return power - expected > sigmas * least_sigma and self.excess_along(pattern)[0] > sigmas
 
     def _rows_of(self, quantity: int, pmu: int) -> Indices:
         return len(self.score) // 4 * (2 * quantity + np.arange(2)) + pmu

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from estimator.field.arrays import MAGNITUDE, Indices, Phasors, Reals
+from estimator.field.evidence import Pattern
 from estimator.field.settings import FieldSettings
 from estimator.prior import GridPrior
 
@@ -53,10 +54,11 @@ class GridView:
         return self.basis[:, self.buses]
 
     @cached_property
-    def load_factor(self) -> Reals:
-        """F (4m, 2k): F F' is the covariance of the lines when z walks by a unit variance."""
+    def load_pattern(self) -> Pattern:
+        """What the lines do when z walks by a unit variance."""
         factor = np.einsum("ab,qmk->qambk", np.linalg.cholesky(WALK_IN_LINES), self.at_pmus)
-        return np.asarray(factor.reshape(4 * len(self.buses), -1))
+        factor = factor.reshape(4 * len(self.buses), -1)
+        return Pattern(factor, factor @ factor.T)
 
     def walk_in_lines(self, variance: Reals) -> Reals:
         """The covariance (4m, 4m) that a walk of z gives the lines."""

@@ -6,6 +6,7 @@ Each estimate is a running mean less its own standard error, so a quiet bench is
 import numpy as np
 
 from estimator.field.arrays import Reals, ratio
+from estimator.field.evidence import Evidence, Pattern
 
 _LONGEST_MEMORY = 60.0  # windows
 _CLIP_SIGMAS = 4.0
@@ -54,18 +55,31 @@ class Restlessness:
 class LoadWander:
     """The variance that the loads gain in a second, against the forecast's own."""
 
-    _LEAST, _MOST = 1e-6, 0.3
+    _LEAST, _MOST = 1e-13, 0.3
+    _STILL = 0.25  # of the power that was expected
 
     def __init__(self) -> None:
         self.variance = 2e-4
         self._windows = 5.0
+        self._stillness = 0  # rises while the loads keep far stiller than is allowed for
 
-    def learn(self, sigmas: float, sigma: float) -> None:
-        """The innovations had `sigmas` times `sigma` more variance than expected."""
+    def learn(self, evidence: Evidence, loads: Pattern, jump: float) -> None:
+        """`jump` is a variance that has been taken out of the evidence already."""
+        power, expected = evidence.power_along(loads)
+        if expected * self.variance > 0.3:  # the allowance matters
+            still = power < self._STILL * expected and not jump
+            self._stillness = int(np.clip(self._stillness + (1 if still else -2), -20, 4))
+            # On a large grid the first guess may be orders of magnitude too high for a mean to undo.
+            if still and self._stillness > 0:
+                self.variance = max(self.variance * max(power / expected, 0.05), self._LEAST)
+                return
+        sigmas, sigma = evidence.excess_along(loads)
         if sigma:
             self._windows = min(self._windows + 1, _LONGEST_MEMORY)
-            step = min(sigmas, _CLIP_SIGMAS) * min(sigma, 4 * self.variance + 1e-3) / self._windows
-            self.variance = float(np.clip(self.variance + step, self._LEAST, self._MOST))
+            step = min(sigmas, _CLIP_SIGMAS) * min(sigma, 4 * self.variance + 1e-3)
+            step += min(jump, 20 * self.variance)
+            least = max(self.variance / 2, self._LEAST)
+            self.variance = float(np.clip(self.variance + step / self._windows, least, self._MOST))
 
 
 class ResetScatter:

@@ -49,7 +49,7 @@ class Monitor:
         suspicion = np.where(locked, 1.0, 1.02)
         if self._reference is not None:
             suspicion[self._reference] = 0.95
-        loads = view.load_factor if self._has_grid else None
+        loads = view.load_pattern if self._has_grid else None
         suspects = Suspects(suspicion, loads, source=bool((against_source & locked).sum() >= 2))
         story, earlier = suspects.explain(evidence), self._lasting
         if earlier is None or story.load_jump or story.source_left:

@@ -52,5 +52,5 @@ class FieldEstimate(Estimate):
     noise: Reals  # (2, m): of one frame's relative magnitude and angle in rad
     outliers: Reals  # (m,) frames set aside in this window
     witnessed: Mask  # (m,) in this window a drift would have shown against another PMU or the source
-    smear_s: float  # left out at each end of the second
+    jitter_us: Reals  # (m,) how far the angle scatters from second to second, beyond the noise
     clock_error_us: Reals  # (n, m): each frame's angle against the grid's, as time

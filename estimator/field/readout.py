@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
 
 from estimator.field.arrays import ANGLE, LEVEL, MAGNITUDE, Phasors, Reals
 from estimator.field.grid_view import GridView
@@ -10,7 +11,6 @@ from estimator.field.settings import FieldSettings
 from estimator.field.state import State
 from estimator.field.tracker import Tracker
 
-_SETTLED_WINDOWS = 3  # by then a PMU's level is apart from its skew
 _UNOBSERVED = 0.9  # of the prior's variance is left
 
 
@@ -27,7 +27,7 @@ def voltages(view: GridView, state: State, shared: list[Shared]) -> tuple[Phasor
     """Every bus's voltage, and the standard deviations of its magnitude and angle."""
     grid = slice(len(state.grid))
     mean = view.basis @ state.mean[grid]
-    variance = np.einsum("qbk,qbk->qb", view.basis @ state.covariance[grid, grid], view.basis)
+    variance = _quadratic_forms(view.basis, state.covariance[grid, grid])
     for quantity, part in enumerate(shared):
         cross = state.covariance @ part.row
         mean[quantity] += part.row @ state.mean + part.value
@@ -37,26 +37,11 @@ def voltages(view: GridView, state: State, shared: list[Shared]) -> tuple[Phasor
     return voltage, sigma[MAGNITUDE] * np.abs(view.voltage_pu), sigma[ANGLE]
 
 
-class Movement:
-    """How far each angle has moved: the clock's excursion and, without a grid, whatever else moved it."""
-
-    def __init__(self, pmus: int) -> None:
-        self._angles, self._wandered = np.zeros((2, pmus))
-        self._settled = np.zeros(pmus, bool)
-
-    def update(self, tracker: Tracker, free: bool) -> Reals:
-        state = tracker.state
-        excursion = state.mean[state.excursion]
-        if tracker.has_grid:
-            return excursion
-        angles = state.mean[state.grid[len(excursion) :]] + state.mean[state.source]
-        settled = (tracker.windows_seen >= _SETTLED_WINDOWS) & tracker.monitor.in_mode("locked")
-        if (followed := settled & self._settled).any():
-            change = (angles - self._angles)[followed]
-            self._wandered[followed] += change - free * change.mean()
-            self._wandered[followed] -= free * np.median(self._wandered[followed])
-        self._angles, self._settled = angles, settled
-        return excursion + self._wandered
+def _quadratic_forms(rows: Reals, symmetric: Reals) -> Reals:
+    """x' S x for each row, from one triangle of S: on a large grid this is most of a window's cost."""
+    flat = rows.reshape(-1, len(symmetric))
+    product = dtrmm(1.0, 2 * symmetric - np.diag(symmetric.diagonal()), flat.T).T
+    return np.asarray(np.einsum("bk,bk->b", product, flat).reshape(rows.shape[:-1]))
 
 
 class ClockFigures:

@@ -10,7 +10,6 @@ from estimator.field.tracker import Tracker
 
 _FIRST_JITTER_US = 0.3
 _NEGLIGIBLE_US = 0.3
-_OUTLIER_SIGMAS = 5.0
 _LASTING_SIGMAS = 3.5
 _LASTING_WINDOWS = 3
 
@@ -47,7 +46,7 @@ class SharedReset:
             self._start_again(series.second - _LASTING_WINDOWS, share, innovation)
             return
         self._scatter.learn(innovation if abs(self._strays) < 2 else expected**0.5, expected, noise)
-        if abs(sigmas) < _OUTLIER_SIGMAS:
+        if not self._strays:
             state.observe(row, value, noise + self._scatter.variance)
 
     def _count_stray(self, sigmas: float) -> None:

@@ -8,6 +8,7 @@ FIRST_GUARD_S = 0.05
 _GUARDS_S = np.array([0.0, FIRST_GUARD_S, 0.1, 0.15, 0.2])
 _LEAST_KEPT = 4
 _HARMLESS_PULL = 0.01  # of the skew
+_USUAL_PULL = 0.15  # a filter two cycles long pulls the first zone by about this much
 
 
 class FrozenValues:
@@ -39,41 +40,48 @@ class FrozenValues:
 class ResetSmear:
     """A PMU's filter spreads the clock's reset over the frames beside the second.
 
-    Those frames say most about a slope, so they are left out only until the data show them clean.
+    Those frames say most about a slope, so they are left out only until that PMU shows them clean.
     """
 
     def __init__(self, pmus: int) -> None:
         self.guard_s = FIRST_GUARD_S
+        self._clean = np.zeros(pmus, bool)  # these PMUs need no guard
         self._sums = np.zeros((len(_GUARDS_S) - 1, pmus))
         self._weights = np.zeros_like(self._sums)
 
     def keep(self, time_s: Reals, present: Mask) -> Mask:
         inner = present & (np.minimum(time_s, 1 - time_s) >= self.guard_s - 1e-6)[:, None]
-        return np.where(inner.sum(axis=0) >= _LEAST_KEPT, inner, present)
+        return np.where((inner.sum(axis=0) >= _LEAST_KEPT) & ~self._clean, inner, present)
 
     def learn(
         self, time_s: Reals, residual: Reals, weight: Reals, skew_rad_s: Reals, noise_rad: Reals, free: bool
     ) -> None:
         """Smear pulls early frames the way of the skew, and late ones the other way."""
-        too_small = bool((np.abs(skew_rad_s) < 0.6 * noise_rad).all())
+        small = np.abs(skew_rad_s) < 0.6 * noise_rad
+        limit = np.abs(skew_rad_s).max() + 4 * noise_rad  # anything beyond is not smear
         if free:  # the smear that all PMUs share went with the common angle
             residual = residual - ratio((weight * residual).sum(axis=1), weight.sum(axis=1))[:, None]
             skew_rad_s = skew_rad_s - np.average(skew_rad_s, weights=weight.sum(axis=0) + 1e-9)
         zone = np.searchsorted(_GUARDS_S, np.minimum(time_s, 1 - time_s) + 1e-6) - 1
         in_zone = zone == np.arange(len(self._sums))[:, None]
-        limit = np.abs(skew_rad_s) + 4 * noise_rad  # anything beyond is not smear
         pull = np.clip(residual, -limit, limit) * np.sign(0.5 - time_s)[:, None]
         self._sums = 0.995 * self._sums + in_zone @ (weight * pull)
         self._weights = 0.995 * self._weights + in_zone @ weight
 
-        mean = ratio(self._sums, self._weights) * np.sign(skew_rad_s)
-        sure = mean * np.sqrt(self._weights) > 5
-        smeared = (
-            sure & (mean > _HARMLESS_PULL * np.abs(skew_rad_s)) & (np.abs(skew_rad_s) > noise_rad)
-        ).any(axis=1)
-        # All PMUs together show a smear sooner: the pull as a share of the skew, and its standard error.
-        error = 1 / np.sqrt(self._weights @ skew_rad_s**2 + 1e-12)
-        share = self._sums @ skew_rad_s * error**2
-        smeared |= (share > 4 * error) & (share > _HARMLESS_PULL)
-        smeared[0] |= not (too_small or share[0] + 1.5 * error[0] < 0.06)
-        self.guard_s = float(_GUARDS_S[np.flatnonzero(smeared)[-1] + 1]) if smeared.any() else 0.0
+        self._judge(skew_rad_s, small, noise_rad)
+
+    def _judge(self, skew_rad_s: Reals, small: Mask, noise_rad: Reals) -> None:
+        """By each zone's pull as a share of the skew, and its standard error."""
+        error = 1 / np.sqrt(self._weights * skew_rad_s**2 + 1e-12)
+        share = self._sums * skew_rad_s * error**2
+        smeared = (share > np.maximum(5 * error, _HARMLESS_PULL)) & (np.abs(skew_rad_s) > noise_rad)
+        # All PMUs together show a smear sooner.
+        joint_error = 1 / np.sqrt((error**-2).sum(axis=1))
+        joint_share = (share / error**2).sum(axis=1) * joint_error**2
+        jointly = joint_share > np.maximum(4 * joint_error, _HARMLESS_PULL)
+        zones = np.flatnonzero(smeared.any(axis=1) | jointly)
+        self.guard_s = float(_GUARDS_S[zones[-1] + 1]) if len(zones) else FIRST_GUARD_S
+        pull, doubt = np.abs(share[0]), error[0]
+        clean = (pull + 2.5 * doubt < _USUAL_PULL) | small
+        clean &= pull < np.maximum(3 * doubt, _HARMLESS_PULL)
+        self._clean = clean & (self.guard_s == FIRST_GUARD_S)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimator.field.arrays import ANGLE, LEVEL, Reals
-from estimator.field.evidence import SURPRISING, Anomaly, Evidence, Story
+from estimator.field.evidence import SURPRISING, Anomaly, Evidence, Pattern, Story
 
 _LOADS_SURPRISING = 8.0  # standard deviations
-_JUMP_VARIANCES = 10.0 ** np.arange(-4.0, 1.0, 0.5)  # against the forecast's own
+_JUMP_VARIANCES = 10.0 ** np.arange(-12.0, 1.0, 0.5)  # against the forecast's own
 # Twice the log of the odds against each kind of event, before the data.
 _AGAINST_LOADS, _AGAINST_PMU, _AGAINST_SOURCE = 10.0, 16.0, 30.0
 
@@ -16,7 +16,7 @@ _AGAINST_LOADS, _AGAINST_PMU, _AGAINST_SOURCE = 10.0, 16.0, 30.0
 @dataclass(frozen=True)
 class Suspects:
     suspicion: Reals  # (m,) near 1: breaks ties between PMUs
-    loads: Reals | None  # the factor of what a change of loads does to the lines
+    loads: Pattern | None  # what a change of loads does to the lines
     source: bool  # its frequency was stated, and enough PMUs watch it to doubt that
     tolerance: float = 1.0  # times the variance of an error too small to matter
 
@@ -34,15 +34,16 @@ class Suspects:
         if story.source_left:
             evidence = evidence.without_common(ANGLE)
         if story.load_jump and self.loads is not None:
-            evidence = evidence.with_noise(self.loads, story.load_jump)
+            evidence = evidence.with_noise(self.loads.factor, story.load_jump)
         for anomaly in story.anomalies:
             evidence = evidence.without(anomaly.quantity, anomaly.pmu)[0]
         return evidence
 
     def _loads_and_pmus(self, evidence: Evidence) -> Story:
-        best, loads = self._pmus(evidence), self.loads
-        if loads is None or not (best.anomalies or evidence.excess_along(loads)[0] > _LOADS_SURPRISING):
+        best = self._pmus(evidence)
+        if not self.loads or not (best.anomalies or evidence.exceeds_along(self.loads, _LOADS_SURPRISING)):
             return best
+        loads = self.loads.factor
         spectrum, modes = np.linalg.eigh(loads.T @ evidence.precision @ loads)
         spread = 1 + _JUMP_VARIANCES[:, None] * np.maximum(spectrum, 0.0)
         explained = _JUMP_VARIANCES[:, None] * (modes.T @ (loads.T @ evidence.score)) ** 2 / spread
@@ -52,7 +53,7 @@ class Suspects:
             story = self._pmus(evidence.with_noise(loads, jump))
             if story.merit + merits[rung] > best.merit:
                 best = replace(story, load_jump=jump, merit=story.merit + merits[rung])
-            elif best.load_jump:
+            elif best.load_jump or merits[rung] < 0:
                 break
         return best
 

@@ -27,7 +27,7 @@ _WITNESSED_US = 10.0  # the coarsest comparison that still counts as one
 class Correction:
     steady: Mask  # (2, m) the lines that were used
     witnessed: Mask  # (m,)
-    jumped: bool  # the grid did
+    jumped: bool  # the grid did, for all that is known
     source_left: bool  # every angle left the stated frequency
 
 
@@ -95,6 +95,7 @@ class Tracker:
         for anomaly in story.anomalies:
             steady[anomaly.quantity, anomaly.pmu] = False
         jumped = story.load_jump > 10 * self._loads.variance or unmodelled > 0
+        jumped |= any(each.twin is not None for each in story.anomalies)  # the wrong one may be left out
         if story.anomalies:
             left = _against_the_rest(lines - design @ state.mean, steady, free | [False, story.source_left])
             jumped |= monitor.react(second, story.anomalies, evidence, left, reduced, self.windows_seen == 0)
@@ -173,7 +174,7 @@ class Tracker:
         noise = reduced.fit.covariance.diagonal(axis1=1, axis2=2).reshape(shape) + _LEAST_VARIANCE
         self.restless.learn(score, precision, noise * (reduced.usual_variance / reduced.variance)[:, None])
         if self.has_grid:
-            self._loads.learn(*lasting.excess_along(self.view.load_factor))
+            self._loads.learn(lasting, self.view.load_pattern, story.load_jump)
 
 
 def _against_the_rest(residual: Reals, steady: Mask, free: Mask) -> Reals:

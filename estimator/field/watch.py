@@ -88,7 +88,7 @@ class ClockWatch:
             self._missing_resets = True
         if self._missing_resets:
             self._state.copy(self._skew, self._drift)
-        elif self.mode == "drifting":
+        elif self.mode in ("drifting", "free"):
             self._state.widen(self._drift, seconds_passed * (_DRIFT_WANDER_PPM / self._us_per_rad) ** 2)
 
     def surprised(self, second: int, anomaly: Anomaly, level: float, size: float) -> None:
@@ -113,6 +113,8 @@ class ClockWatch:
         self._state.widen(self._drift, variance)
         if anomaly.slope_is_off and (again or anomaly.gradual):
             self._state.widen(self._skew, variance)
+        elif anomaly.gradual:  # a drift too slow to show within one second
+            self._state.widen_slope(self._skew, self._excursion, (level / 3) ** 2)
         self._windows += 1
 
     def calm(self, second: int) -> None:
@@ -128,7 +130,7 @@ class ClockWatch:
             self._settle(second)
         if event := self._log.lasting("drift", "free_running"):
             if self.mode != "settling":
-                self._log.put(event, self._sized(event, self._skew if self.mode == "free" else self._drift))
+                self._log.put(event, self._sized(event, self._drift))
         elif (event := self._log.lasting("suspect", "holdover")) and not self.lost:
             self._log.put(event, self._sized(event, self._excursion, self._standing[0]))
 
@@ -148,12 +150,9 @@ class ClockWatch:
         state = self._state
         drift, skew = state.mean[self._drift], state.mean[self._skew]
         doubt = (state.sigma(self._drift) ** 2 + state.sigma(self._skew) ** 2) ** 0.5
-        free = abs(drift - skew) < min(4 * doubt, 0.5 * abs(drift))
-        self.mode, self._missing_resets = ("free" if free else "drifting"), bool(free)
-        if not free:
-            state.widen_slope(
-                self._skew, self._excursion, drift**2
-            )  # a drift may or may not show inside each second
+        self.mode = "free" if abs(drift - skew) < min(4 * doubt, 0.25 * abs(drift)) else "drifting"
+        # The two are not tied even so: a small reset may go on beneath the drift.
+        state.widen_slope(self._skew, self._excursion, drift**2)
         if self._relocking and drift * (state.mean[self._excursion] - self._standing[0]) < 0:
             return  # slewing back
         earlier = self._log.lasting("suspect", "drift", "free_running")
@@ -162,7 +161,7 @@ class ClockWatch:
             since_s = second - (state.mean[self._excursion] - self._standing[0]) / drift
             earliest_s = max(event.start_s - 10, second + 1 - self._windows)
             event = replace(event, start_s=round(min(max(since_s, earliest_s), event.start_s)))
-        self._log.put(earlier, replace(event, kind="free_running" if free else "drift"))
+        self._log.put(earlier, replace(event, kind="free_running" if self.mode == "free" else "drift"))
 
     def _lock(self, second: int) -> None:
         state, log = self._state, self._log

@@ -20,16 +20,20 @@ FAULTS = frozenset({"bad_sensor", "free_running", "drifting", "stepped", "offset
 Finding = tuple[Status, str]
 
 SIGMAS_TO_ACCUSE = 4.0
+_SIGMAS_OFF = 3.5  # about 15 µs with the usual sensors
 _SMALLEST_RESET_PPM = 1.0
 _HEALTHY_WITHIN_PPM = 2.0
 _LEAST_WINDOWS = 4
 _WITNESSED_SHARE = 0.8
 _LARGEST_WANDER_US = 3.0
+_LARGEST_JITTER_US = 1.5
+_LONGEST_SILENCE_S = 5
 _LARGEST_RATIO_ERROR = 0.01
 _OUTLIER_SHARE = 0.005
 _NO_NOISE = 1.5e-6
 _EVENTS_TOLD = 4
 _LIKE_POWER_FLOW = ("step", "drift", "free_running")
+_OF_THE_SENSOR = ("gain_step", "stuck")
 _STATUS_OF: dict[str, Status] = {
     "suspect": "suspect", "step": "stepped", "offset": "offset", "drift": "drifting",
     "free_running": "free_running", "holdover": "holdover", "wandering": "unverified",
@@ -90,10 +94,17 @@ def _silent(station: str) -> Diagnosis:
     return Diagnosis(station, "no_data", "No usable voltage: its frames are missing, zero or marked invalid.")
 
 
+def _beyond_jitter(last: FieldEstimate, pmu: int) -> list[Event]:
+    """Until a pulse's jitter has been learned, it passes for steps."""
+    within_us = 4 * math.sqrt(2) * last.jitter_us[pmu]
+    return [each for each in last.events[pmu] if each.kind != "step" or abs(each.size) > within_us]
+
+
 class _Case:
     def __init__(self, history: History, last: FieldEstimate, pmu: int) -> None:
         self._history, self._last, self._pmu = history, last, pmu
-        self._events = last.events[pmu]
+        self._events = _beyond_jitter(last, pmu)
+        self._clock_events = [each for each in self._events if each.kind not in _OF_THE_SENSOR]
         self._skew, self._sigma = float(last.skew_ppm[pmu]), float(last.skew_sigma_ppm[pmu])
         self._alone = history.witnessed_windows[pmu] == 0
 
@@ -101,7 +112,7 @@ class _Case:
         station = self._history.stations[self._pmu]
         if not self._history.frames[self._pmu]:
             return _silent(station)
-        findings = [*self._sensor(), *self._own_events(), *self._twins_events(), *self._fixed_angle()]
+        findings = [*self._sensor(), *self._own_events(), *self._twins_events(), *self._angle()]
         doubts = list(self._doubts())
         stopped = self._reset_stopped()
         if not stopped:
@@ -151,8 +162,9 @@ class _Case:
             return "unverified", f"{text}: a sensor fault, or switching nearby"
         if event.kind in _LIKE_POWER_FLOW and self._flow_would_explain():
             return "suspect", f"{text}; but so may the power flow move it, which only a grid model can tell"
-        if event.twin is not None and event.twin != last.reference and status in FAULTS:
-            other = self._history.stations[event.twin]
+        twin = self._twin_in(event)
+        if twin is not None and twin != last.reference and status in FAULTS:
+            other = self._history.stations[twin]
             return (
                 "suspect",
                 f"{text}; or {other} did the opposite, which only a third PMU or a reference can tell",
@@ -163,12 +175,19 @@ class _Case:
             text += ": a clock offset, or a wrong phase or bus"
         return status, text
 
+    def _twin_in(self, event: Event) -> int | None:
+        heard = np.flatnonzero(self._history.frames).tolist()
+        if len(heard) == 2 and self._last.relative_to != "frequency" and event.kind in _LIKE_POWER_FLOW:
+            return int(sum(heard) - self._pmu)
+        return event.twin
+
     def _flow_would_explain(self) -> bool:
         """Without a grid, an angle that moves is blamed on its clock only while the others keep still."""
         history, own = self._history, [each for each in self._events if each.kind in _LIKE_POWER_FLOW]
         others = np.delete(history.most_moved_us, self._pmu)[np.delete(history.frames, self._pmu) > 0]
         usual_us = float(np.sort(others)[(len(others) - 1) // 2]) if len(others) else 0.0
-        restless = usual_us > _LARGEST_WANDER_US and history.most_moved_us[self._pmu] < 20 * usual_us
+        margin = 20 if usual_us > _LARGEST_WANDER_US else 6
+        restless = history.most_moved_us[self._pmu] < margin * usual_us
         erratic = len(own) > 3 or any(each.kind == "wandering" for each in self._events)
         return not self._last.has_grid and (restless or (erratic and len(others) > 0))
 
@@ -182,9 +201,12 @@ class _Case:
                     f"it parted from {self._history.stations[other]} at {start}; either may be at fault",
                 )
 
-    def _fixed_angle(self) -> Iterator[Finding]:
+    def _angle(self) -> Iterator[Finding]:
+        if (jitter_us := self._last.jitter_us[self._pmu]) > _LARGEST_JITTER_US:
+            cause = "a jittery time pulse, or a restless power flow"
+            yield "suspect", f"its angle scatters by {jitter_us:.1f} µs from second to second: {cause}"
         error, sigma = self._last.angle_error_us[self._pmu], self._last.angle_error_sigma_us[self._pmu]
-        if abs(error) > 3 * sigma > 0 and not self._events:
+        if abs(error) > _SIGMAS_OFF * sigma > 0 and not self._clock_events:
             size = f"{figure(error, sigma, 'µs')} ({-360e-6 * self._history.nominal_hz * error:+.1f}°)"
             yield (
                 "offset",
@@ -221,7 +243,7 @@ class _Case:
         if abs(skew) + 2 * sigma > _HEALTHY_WITHIN_PPM:
             return [("unverified", f"skew {size}, too uncertain to judge")]
         if faultless and watched:
-            return [("healthy", f"healthy: skew {size}, no step and no drift; {self._offset_bound()}")]
+            return [("healthy", f"healthy: skew {size}, no step or drift seen; {self._offset_bound()}")]
         return [("unverified", f"no reset to speak of: skew {size}")]
 
     def _offset_bound(self) -> str:
@@ -241,17 +263,21 @@ class _Case:
         witnessed = history.witnessed_windows[pmu]
         if not self._long_enough():
             yield f"only {history.frames[pmu]} frames in under {_LEAST_WINDOWS} s: too short to judge a clock"
+        elif any(event.kind == "wandering" for event in self._events):
+            yield "a fault could hide in that wander"
         elif self._alone and self._events:
             yield "it could not be compared with anything"
         elif self._alone:
             yield "a drift or step would look like the grid's; seeing one takes a second PMU or --frequency"
-        elif witnessed + 2 < _WITNESSED_SHARE * history.windows and not self._events:
+        elif witnessed + 2 < _WITNESSED_SHARE * history.windows and not self._clock_events:
             yield f"it could be compared in only {witnessed} of {history.windows} s"
+        if last.second - history.last_heard_second[pmu] > _LONGEST_SILENCE_S:
+            yield f"it has been silent since {when(history.last_heard_second[pmu] + 1.0, history.first_second)}"
         moved_us = history.most_moved_us[pmu]
         if (history.frames > 0).sum() == 2 and last.frequency_hz is None and not any(last.events):
             moved_us = history.most_moved_us.max()  # either of the two may have moved
-        if moved_us > _LARGEST_WANDER_US and not self._events:
-            cause = "a passing fault" if last.has_grid else "the power flow, or a clock"
+        if moved_us > _LARGEST_WANDER_US and not self._clock_events:
+            cause = "a passing fault, or a slow drift" if last.has_grid else "the power flow, or a clock"
             yield f"its angle moved by up to {moved_us:.0f} µs: {cause}"
         if (last.noise[:, pmu] < _NO_NOISE).all() and abs(last.absolute_skew_ppm[pmu]) < 0.01:
             yield "its values never change: they may be frozen, or rounded too coarsely"

@@ -42,6 +42,7 @@ class History:
         self.heard_windows, self.witnessed_windows, self.noisy_windows = (
             np.zeros(count, int) for _ in range(3)
         )
+        self.last_heard_second = np.zeros(count, int)
         self.worst_noise = np.zeros(count)
         self.most_moved_us = np.zeros(count)
         self.spans: list[Span] = []
@@ -61,6 +62,7 @@ class History:
         self.unlocked_frames += (present & window.unlocked).sum(axis=0)
         self.outliers += estimate.outliers.astype(int)
         self.heard_windows += heard
+        self.last_heard_second[heard] = window.second
         self.witnessed_windows += estimate.witnessed
         self.most_moved_us = np.maximum(
             self.most_moved_us, np.abs(estimate.moved_us) * (self.heard_windows > 2)

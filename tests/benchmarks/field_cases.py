@@ -12,6 +12,8 @@ from hil.scenario.emulation import Emulation
 BUSES = (57, 35, 77, 109, 93, 29, 65, 47)
 RAD_PER_US = 2e-6 * np.pi * 60
 PRIOR = FieldSettings()
+WANDERING = {"frequency": {"wander_hz": 0.05}}
+IDEAL_SENSORS = {"ratio_error_percent": 0, "phase_error_deg": 0}
 
 
 def world_of(seed, *, buses=BUSES, faulty=None, every_pmu=None, **keys):
@@ -36,7 +38,7 @@ def world_of(seed, *, buses=BUSES, faulty=None, every_pmu=None, **keys):
     return Emulation(make_scenario(scenario), seed)
 
 
-def faulty_pmu(seed, count=len(BUSES)):
+def faulty_pmu(seed, count=8):
     return 1 + seed % (count - 1) if count > 1 else 0
 
 
@@ -45,16 +47,16 @@ def estimator_for(world, *, grid=True, **settings):
     return FieldEstimator(prior, world.truth.buses, world.grid.nominal_hz, FieldSettings(**settings))
 
 
-def play(world, *, grid=True, **settings):
+def play(world, *, grid=True, windows=None, **settings):
     """Each window's time since the start, the window, and its estimate."""
     estimator = estimator_for(world, grid=grid, **settings)
-    for window in decoded_windows(world):
+    for window in windows or decoded_windows(world):
         estimate = estimator.update(window)
         yield world.elapsed_s(window.second) + estimate.time_s, window, estimate
 
 
 def true_skews(world, time_s):
-    return np.array([float(device.clock.skew_ppm(time_s)) for device in world.devices])
+    return np.array([float(device.clock.ramp_ppm(time_s)) for device in world.devices])
 
 
 def true_errors_us(world, time_s):
@@ -106,7 +108,7 @@ def score(world, *, grid=True, **settings):
         if reference is not None:
             true = true * np.exp(-1j * RAD_PER_US * true_errors_us(world, time_s)[reference])
         squared.append(np.mean(np.abs(estimate.voltage_pu - true) ** 2))
-        if int(time_s) % 10 == 0:
+        if int(time_s) % 10 == 9:
             magnitudes.append(Errors(abs(estimate.voltage_pu) - abs(true), estimate.magnitude_sigma_pu))
             angles.append(Errors(np.angle(estimate.voltage_pu / true), estimate.angle_sigma_rad))
     skews, offsets = true_skews(world, time_s), true_errors_us(world, np.floor(time_s))
