@@ -1,12 +1,14 @@
-"""The built-in grids: feeders described in fixtures/grids."""
+"""Feeders typed as TOML: the built-in grids in fixtures/grids, and users' own."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, Self
 
 import numpy as np
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
 
 from hil.files.builtin import data_dir
-from hil.files.toml import FormatVersion1, Strict, load_model
+from hil.files.toml import FormatVersion1, Strict, error_at, load_model
+from hil.grids.from_pandapower import MAX_BUS_NUMBER
 
 _KM = {"km": 1.0, "kft": 0.3048}
 
@@ -14,27 +16,37 @@ _KM = {"km": 1.0, "kft": 0.3048}
 class _Lines(Strict):
     """All sections of one construction. Figures are for one unit of length."""
 
-    r_ohm: float
+    r_ohm: NonNegativeFloat
     x_ohm: float
     b_us: float = 0.0
-    sections: list[tuple[int, int, float]]  # from, to, length
+    sections: list[tuple[NonNegativeInt, NonNegativeInt, PositiveFloat]] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _has_an_impedance(self) -> Self:
+        if self.r_ohm == self.x_ohm == 0:
+            raise ValueError("r_ohm and x_ohm cannot both be zero")
+        return self
 
 
 class _Loads(Strict):
     kw: float
-    kvar: float
-    buses: list[int]
+    kvar: float = 0.0
+    buses: list[int] = Field(min_length=1)
 
 
 class _Feeder(Strict):
     format_version: FormatVersion1 = 1
-    kv: float  # line to line
-    nominal_hz: float
+    kv: PositiveFloat  # line to line
+    nominal_hz: PositiveFloat
     slack: int
-    length_unit: str
-    load_divisor: float = 1.0
-    lines: list[_Lines]
-    loads: list[_Loads]
+    length_unit: Literal["km", "kft"] = "km"
+    load_divisor: PositiveFloat = 1.0
+    lines: list[_Lines] = Field(min_length=1)
+    loads: list[_Loads] = Field(min_length=1)
+
+    @property
+    def labels(self) -> set[int]:
+        return {bus for lines in self.lines for section in lines.sections for bus in section[:2]}
 
 
 def feeder_files() -> dict[str, Path]:
@@ -42,11 +54,12 @@ def feeder_files() -> dict[str, Path]:
 
 
 def feeder_net(path: Path) -> Any:
+    feeder = load_model(path, _Feeder)
+    _check_buses(feeder, path)
     import pandapower as pp
 
-    feeder = load_model(path, _Feeder)
     net = pp.create_empty_network(f_hz=feeder.nominal_hz)
-    labels = sorted({bus for lines in feeder.lines for section in lines.sections for bus in section[:2]})
+    labels = sorted(feeder.labels)
     pp.create_buses(net, len(labels), feeder.kv, index=labels)
     pp.create_ext_grid(net, feeder.slack)
     km = _KM[feeder.length_unit]
@@ -60,3 +73,17 @@ def feeder_net(path: Path) -> Any:
     buses, kw, kvar = map(np.array, zip(*loads, strict=True))
     pp.create_loads(net, buses, kw / 1e3 / feeder.load_divisor, kvar / 1e3 / feeder.load_divisor)
     return net
+
+
+def _check_buses(feeder: _Feeder, path: Path) -> None:
+    labels = feeder.labels
+    if max(labels) > MAX_BUS_NUMBER:
+        raise error_at(path, ("lines",), f"bus numbers run to {MAX_BUS_NUMBER:,}, not {max(labels):,}")
+    if feeder.slack not in labels:
+        raise error_at(path, ("slack",), f"no section ends at bus {feeder.slack}")
+    for at, lines in enumerate(feeder.lines):
+        if loops := [start for start, end, _ in lines.sections if start == end]:
+            raise error_at(path, ("lines", at, "sections"), f"a section joins bus {loops[0]} to itself")
+    for at, loads in enumerate(feeder.loads):
+        if unknown := set(loads.buses) - labels:
+            raise error_at(path, ("loads", at, "buses"), f"no section ends at bus {min(unknown)}")

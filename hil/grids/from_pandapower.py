@@ -11,6 +11,7 @@ from hil.grids.grid import Grid, listed
 from hil.grids.power_flow import Solver
 
 MAX_BUSES = 100_000
+MAX_BUS_NUMBER = 100_000_000  # pandapower fills a table as long as the highest
 
 _CONTROLLED_DEVICES = {
     "svc": "static var compensator",
@@ -21,19 +22,32 @@ _CONTROLLED_DEVICES = {
     "vsc_bipolar": "voltage source converter",
     "bus_dc": "DC bus",
 }
+_NEWTON = {"numba": False, "lightsim2grid": False, "max_iteration": 30}
 _SIGN_OF_LOAD = {"load": 1, "motor": 1, "storage": 1, "asymmetric_load": 1, "sgen": -1, "asymmetric_sgen": -1}
 
 
 def grid_from(net: Any, name: str) -> Grid:
     """Writes results into `net`, so give it a copy of a user's own."""
-    _refuse_what_cannot_be_modelled(net, name)
-    _solve(net, name)
+    try:
+        _refuse_faulty_tables(net, name)
+        _refuse_what_cannot_be_modelled(net, name)
+        notes = _fix_loads(net, name)
+        _solve(net, name)
+        return _grid(net, name, notes)
+    except InputError:
+        raise
+    except Exception as error:  # pandapower and pandas raise every kind for a faulty table
+        raise InputError(f"grid {name}: pandapower cannot solve it: {first_line(error)}") from None
+
+
+def _grid(net: Any, name: str, notes: list[str]) -> Grid:
     buses = net.bus[net.bus.in_service]
     inner = net._ppc["internal"]
     node_of_bus = net._pd2ppc_lookups["bus"][buses.index]
     network = Network(inner["Ybus"].tocsr(), float(inner["baseMVA"]), node_of_bus, inner["ref"], inner["pv"])
     load, size = _loads(net, buses.index)
-    controlled = len(net.controller) and net.controller.in_service.any()
+    if len(net.controller) and net.controller.in_service.any():
+        notes = [*notes, f"The controllers of grid {name} are not run: taps stay as saved."]
     return Grid(
         name=name,
         nominal_hz=float(net.f_hz),
@@ -44,41 +58,62 @@ def grid_from(net: Any, name: str) -> Grid:
         load_size_mva=size,
         model=LinearModel(network, inner["V"]),
         solver=_solver(net, network, load),
-        notes=(f"The controllers of grid {name} are not run: taps stay as saved.",) if controlled else (),
+        notes=tuple(notes),
     )
 
 
-def _refuse_what_cannot_be_modelled(net: Any, name: str) -> None:
+def _refuse_faulty_tables(net: Any, name: str) -> None:
     if len(net.bus) > MAX_BUSES:
         raise InputError(f"grid {name} has {len(net.bus):,} buses; the limit is {MAX_BUSES:,}")
+    if len(net.bus) and not 0 <= net.bus.index.min() <= net.bus.index.max() <= MAX_BUS_NUMBER:
+        raise InputError(f"grid {name}: bus numbers must lie between 0 and {MAX_BUS_NUMBER:,}")
+    if not 0 < float(net.f_hz) < np.inf:
+        raise InputError(f"grid {name}: its frequency, f_hz, must be above zero, not {net.f_hz}")
+    if len(flat := net.bus.index[net.bus.in_service & ~(net.bus.vn_kv > 0)]):
+        raise InputError(f"grid {name}: bus {listed(flat)} has no rated voltage (vn_kv)")
+    for table in ("load", "sgen", "gen"):
+        active = net[table][net[table].in_service.astype(bool)]
+        if len(lost := active.index[~active.bus.isin(net.bus.index)]):
+            raise InputError(f"grid {name}: {table} {listed(lost)} is at a bus that the grid lacks")
+        if len(blank := active.index[active.filter(["p_mw", "q_mvar"]).isna().any(axis=1)]):
+            raise InputError(f"grid {name}: {table} {listed(blank)} has no power (p_mw or q_mvar is NaN)")
+
+
+def _refuse_what_cannot_be_modelled(net: Any, name: str) -> None:
     for table, device in _CONTROLLED_DEVICES.items():
         if table in net and len(active := net[table].index[net[table].in_service.astype(bool)]):
             raise InputError(
                 f"grid {name}: the linear model cannot represent a {device} ({table} {listed(active)}); "
                 "take it out of service or replace it by a generator or an impedance"
             )
-    loads = net.load[net.load.in_service.astype(bool)]
-    if len(dependent := loads.index[loads.filter(like="const_").fillna(0).any(axis=1)]):
-        raise InputError(
-            f"grid {name}: the linear model cannot represent voltage-dependent loads "
-            f"(load {listed(dependent)}); set their const_z and const_i percentages to 0"
-        )
     if not (net.ext_grid.in_service.any() or (net.gen.in_service & net.gen.slack).any()):
         raise InputError(f"grid {name} has no slack: no external grid or slack generator is in service")
 
 
-def _solve(net: Any, name: str) -> None:
+def _fix_loads(net: Any, name: str) -> list[str]:
+    """The model's loads are powers, so one that depends on voltage keeps what it draws at the forecast."""
+    shares = net.load.filter(like="const_").columns
+    dependent = net.load.in_service.astype(bool) & net.load[shares].fillna(0).any(axis=1)
+    if not dependent.any():
+        return []
+    _solve(net, name, voltage_dependent=True)
+    net.load.loc[dependent, ["p_mw", "q_mvar"]] = net.res_load.loc[dependent, ["p_mw", "q_mvar"]]
+    net.load.loc[dependent, "scaling"], net.load[shares] = 1.0, 0.0
+    return [f"The voltage-dependent loads of grid {name} are taken as the power that they draw as saved."]
+
+
+def _solve(net: Any, name: str, voltage_dependent: bool = False) -> None:
     import pandapower as pp
 
     net.user_pf_options = {}  # a saved option, such as a distributed slack, would change the equations
+    # pandapower starts from a DC power flow, which divides by each line's reactance.
+    init = "flat" if (net.line.x_ohm_per_km == 0).any() else "auto"
     try:
-        pp.runpp(net, numba=False, lightsim2grid=False, max_iteration=30, voltage_depend_loads=False)
+        pp.runpp(net, init=init, voltage_depend_loads=voltage_dependent, **_NEWTON)
     except pp.LoadflowNotConverged:
         raise InputError(
             f"grid {name}: the power flow does not converge at the forecast; check its loads and impedances"
         ) from None
-    except Exception as error:  # pandapower raises every kind for a faulty table
-        raise InputError(f"grid {name}: pandapower cannot solve it: {first_line(error)}") from None
     in_service = net.bus.index[net.bus.in_service]
     if len(dead := in_service[net.res_bus.vm_pu[in_service].isna()]):
         raise InputError(

@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import json
 import random
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,20 +11,20 @@ from pathlib import Path
 from typing import Any
 
 from hil.errors import InputError
-from hil.files.text import read_text
 from hil.grids.feeders import feeder_files, feeder_net
-from hil.grids.from_pandapower import first_line, grid_from
+from hil.grids.from_pandapower import grid_from
 from hil.grids.grid import Grid
 from hil.grids.matpower import read_matpower
+from hil.grids.pandapower_json import read_json
 from hil.grids.quiet import quietly
 
 MAX_FILE_BYTES = 200_000_000
 
-_ENDINGS = (".json", ".m", ".mat")
+_ENDINGS = (".json", ".m", ".mat", ".toml")
 
 
 def load_grid(spec: str | Path | Any, *, nominal_hz: float | None = None, folder: Path | None = None) -> Grid:
-    """A built-in grid, a pandapower network (its name, its JSON file or itself), or a MATPOWER case.
+    """A built-in grid, a pandapower network (name, JSON file or object), a MATPOWER case or a feeder file.
 
     A relative path starts from `folder`. `nominal_hz` replaces the grid's own; impedances stay as they are.
     """
@@ -54,25 +53,10 @@ def _from_file(path: Path, nominal_hz: float | None) -> Grid:
         raise InputError(f"{path}: no such grid file")
     if path.stat().st_size > MAX_FILE_BYTES:
         raise InputError(f"{path}: a grid file may hold {MAX_FILE_BYTES // 10**6} MB at most")
-    if path.suffix.lower() != ".json":
+    ending = path.suffix.lower()
+    if ending in (".m", ".mat"):
         return read_matpower(path, nominal_hz)
-    return grid_from(_read_json(path), str(path))
-
-
-def _read_json(path: Path) -> Any:
-    text = read_text(path)
-    import pandapower as pp
-
-    try:
-        net = pp.from_json_string(text, convert=True)
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from None
-    except Exception as error:  # pandapower raises every kind for a file that is not its own
-        cause = f"not a network saved by pandapower.to_json ({first_line(error)})"
-        raise InputError(f"{path}: {cause}") from None
-    if not isinstance(net, pp.pandapowerNet):
-        raise InputError(f"{path}: not a network saved by pandapower.to_json")
-    return net
+    return grid_from(read_json(path) if ending == ".json" else feeder_net(path), str(path))
 
 
 @lru_cache(maxsize=8)
@@ -80,6 +64,8 @@ def _from_name(name: str) -> Grid:
     key, built_in = name.lower().replace("-", "_"), feeder_files()
     if key in built_in:
         return grid_from(feeder_net(built_in[key]), key)
+    if Path(name).suffix and Path(name).is_file():
+        raise InputError(f"{name}: a grid file ends in {', '.join(_ENDINGS)}; see pandapower.to_json")
     makers = _pandapower_networks()
     if key in makers:
         return grid_from(_made_repeatably(makers[key]), name)
@@ -88,7 +74,7 @@ def _from_name(name: str) -> Grid:
         f"unknown grid {name!r}; "
         + (f"did you mean {close[0]!r}? " if close else "")
         + f"{'U' if close else 'u'}se {', '.join(built_in)}, a pandapower network's name, "
-        "or a .json, .m or .mat file"
+        "or a .json, .m, .mat or .toml file"
     )
 
 
@@ -99,9 +85,8 @@ def _pandapower_networks() -> dict[str, Callable[[], Any]]:
     makers: dict[str, Callable[[], Any]] = {}
     for name, maker in inspect.getmembers(pandapower.networks, inspect.isfunction):
         if maker.__module__.startswith("pandapower.networks") and _needs_no_argument(maker):
-            makers[name.lower()] = makers[name.lower().removeprefix("create_").replace("_network", "")] = (
-                maker
-            )
+            short = name.lower().removeprefix("create_").replace("_network", "")
+            makers[name.lower()] = makers[short] = maker
     return makers
 
 

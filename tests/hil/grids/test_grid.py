@@ -134,11 +134,14 @@ def test_load_and_generation_at_one_bus_cancel_in_the_forecast_but_not_in_its_er
     assert draws.real.std() == pytest.approx(0.5 * np.hypot(0.4, 0.4), rel=0.05)
 
 
-def test_a_json_file_is_read_however_it_was_encoded(tmp_path):
-    (tmp_path / "Ring.JSON").write_text(pp.to_json(switched_net()), encoding="utf-16")
-    grid = load_grid("Ring.JSON", folder=tmp_path, nominal_hz=60)
-    assert (grid.labels, grid.nominal_hz) == ((7, 10, 11, 12, 13, 14, 15), 60)
-    assert_allclose(grid.voltage_pu, solved(switched_net(), grid), atol=1e-8)
+def test_a_voltage_dependent_load_keeps_the_power_that_it_draws():
+    net = switched_net()
+    net.load.loc[2, ["const_z_p_percent", "const_z_q_percent"]] = 100.0
+    grid = load_grid(net)
+    at = grid.index_of(12)
+    assert grid.load_mva[at] == pytest.approx(0.8 * (1.5 + 0.2j) * abs(grid.voltage_pu[at]) ** 2)
+    assert abs(grid.voltage_pu[at]) != pytest.approx(1, abs=1e-4)
+    assert "voltage-dependent" in grid.notes[0]
 
 
 def test_buses_are_found_by_label_or_name():
@@ -164,7 +167,9 @@ def setting(table, column, value):
         (setting("switch", "closed", False), "islanded: no slack feeds bus 11, 12, 13, 14, 15"),
         (setting("ext_grid", "in_service", False), "has no slack"),
         (setting("load", "p_mw", 500.0), "does not converge"),
-        (setting("load", "const_z_p_percent", 30.0), "voltage-dependent loads"),
+        (setting("bus", "vn_kv", 0.0), "has no rated voltage"),
+        (setting("load", "bus", 77), "load 0, 1, 2, 3 is at a bus that the grid lacks"),
+        (setting("load", "p_mw", np.nan), "load 0, 1, 2, 3 has no power"),
         (setting("line", "length_km", 0.0), "pandapower cannot solve it"),
         (lambda net: pp.create_svc(net, 12, 1, -10, 1.0, 145), r"static var compensator \(svc 0\)"),
     ],
