@@ -37,8 +37,8 @@ class Sums:
     @staticmethod
     def at_times(time_s: Reals, pmus: int) -> "Sums":
         """Of complete frames that all read the operating point: enough for any covariance."""
-        zeros = np.zeros((len(time_s), pmus))
-        return Sums.of(time_s, zeros, zeros)
+        totals = len(time_s), time_s.sum(), time_s @ time_s, 0.0, 0.0, 0.0
+        return Sums(*(np.full(pmus, total, dtype=float) for total in totals))
 
 
 @dataclass(frozen=True)

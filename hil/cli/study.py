@@ -21,7 +21,7 @@ def _assumed(flag: str, metavar: str, text: str) -> Any:
     )
 
 
-_GRID_HELP = "ieee123, two_node, epfl, a pandapower network's name or JSON file, or a MATPOWER case."
+_GRID_HELP = "ieee123, two_node, epfl, a pandapower network's name, or a .json, .m, .mat or .toml file."
 GridName = Annotated[str, typer.Option("--grid", metavar="GRID", help=_GRID_HELP)]
 Frames = Annotated[int, typer.Option("--frames", metavar="M", help="Frames in the one-second window.")]
 Runs = Annotated[int, typer.Option("--runs", metavar="N", help="Monte Carlo runs; 0 gives the theory alone.")]
@@ -84,7 +84,7 @@ def accuracy(
     with progress("Monte Carlo", runs or None) as advance:
         result = study_accuracy(
             grid, _items(buses), frames, runs=runs, seed=seed, assumptions=assumptions,
-            jobs=jobs, scheduler=scheduler, advance=advance,
+            jobs=jobs, scheduler=scheduler, progress=advance,
         )  # fmt: skip
     finish(result, as_json, out)
 
@@ -161,7 +161,7 @@ def paper(
     from hil.studies.paper import study_paper
 
     with progress("Monte Carlo", runs or None) as advance:
-        result = study_paper(runs, seed=seed, jobs=jobs, scheduler=scheduler, advance=advance)
+        result = study_paper(runs, seed=seed, jobs=jobs, scheduler=scheduler, progress=advance)
     finish(result, as_json, out)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from estimator.accuracy import ESTIMATORS
 from hil.grids import Grid
 from hil.result import Cell, Result, Table
-from hil.studies.assumptions import Assumptions, Bus, Setting, rad_per_us
+from hil.studies.assumptions import Assumptions, Bus, Setting, rad_per_us, repeats
 from hil.studies.monte_carlo import Case, Outcome, agreement, evaluate, notes_on
 
 
@@ -21,22 +21,19 @@ def study_accuracy(
     assumptions: Assumptions | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
-    advance: Callable[[int], None] | None = None,
+    progress: Callable[[int], None] | None = None,
 ) -> Result:
     """The ARMSE of SASE, GT and BLSE at the end of a one-second window; with `runs`, simulated too."""
     setting = Setting.of(grid, assumptions)
     case = Case(tuple(setting.indices(buses)), frames)
-    (outcome,) = evaluate(setting, [case], runs, seed, jobs, scheduler, advance)
-    labels, checks, rows = (
-        [setting.grid.labels[bus] for bus in case.buses],
-        agreement([outcome], runs),
-        outcome.rows(),
-    )
+    (outcome,) = evaluate(setting, [case], runs, seed, jobs, scheduler, progress)
+    labels = [setting.grid.labels[bus] for bus in case.buses]
+    checks, rows = agreement([outcome], runs), outcome.rows()
     return Result(
         f"Accuracy on {setting.grid.name}",
         checks,
         data={"rows": rows, "buses": labels, "runs": runs, "prior_voltage_armse": setting.prior.armse_pu},
-        notes=[*notes_on(runs, checks), *setting.notes],
+        notes=[*notes_on(runs, checks), *repeats(labels), *setting.notes],
         sections=[_table(setting, outcome, runs), rows_table("The same, as data", rows, "accuracy.csv")],
         facts=setting.facts
         | {"buses": ",".join(map(str, labels)), "frames": str(frames), "runs": str(runs), "seed": str(seed)},

@@ -1,6 +1,7 @@
 """What a study takes as given, in users' units, and its translation to the estimator's."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -11,6 +12,7 @@ from estimator.parameters import TABLE_1, Noise
 from estimator.prior import GridPrior
 from hil.errors import InputError
 from hil.grids import Grid, load_grid
+from hil.grids.grid import listed
 from hil.recordings.options import ReadOptions
 
 MAX_FRAMES = 10_000
@@ -19,7 +21,7 @@ MAX_PMUS = 1_000
 Bus = int | str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Assumptions:
     """Standard deviations. What is left out is as in the paper's Table 1."""
 
@@ -90,6 +92,12 @@ class Setting:
 def rad_per_us(nominal_hz: float) -> float:
     """Which is also rad/s for each ppm."""
     return 2e-6 * math.pi * nominal_hz
+
+
+def repeats(labels: Sequence[int]) -> list[str]:
+    """A note, since a bus named twice may be a slip."""
+    twice = [label for label, count in Counter(labels).items() if count > 1]
+    return [f"Bus {listed(twice)} is named more than once, and has a PMU for each time."] if twice else []
 
 
 def require_between(name: str, value: float, lowest: float, highest: float) -> None:

@@ -90,8 +90,14 @@ def _rows(data: FeederData, traces: Mapping[str, Trace], settled: Any) -> list[d
         relative = (np.abs(estimated - measured) / np.abs(measured))[settled]
         return None if np.isnan(relative).all() else float(np.nanmean(relative))
 
+    def inside(estimated: Reals, sigma: Reals, measured: Reals) -> float | None:
+        excess = (np.abs(estimated - measured) - _BAND_SIGMAS * sigma)[settled]
+        return None if np.isnan(excess).all() else float(100 * np.mean(excess[~np.isnan(excess)] <= 0))
+
     rows = []
     for name, trace in traces.items():
+        voltage = np.abs(trace.voltage_pu), _reading_sigma(trace), np.abs(data.voltage_pu)
+        power = trace.power_pu.real, trace.active_sigma_pu, data.power_pu.real
         for node in range(NODES):
             tve = error(trace.voltage_pu[:, node], data.voltage_pu[:, node])
             rows.append(
@@ -101,9 +107,15 @@ def _rows(data: FeederData, traces: Mapping[str, Trace], settled: Any) -> list[d
                     "role": "prediction" if node >= HELD_OUT.start else "estimate",
                     "tve_percent": None if tve is None else 100 * tve,
                     "power_error": error(trace.power_pu[:, node], data.power_pu[:, node]),
+                    "voltage_in_band_percent": inside(*(each[:, node] for each in voltage)),
+                    "power_in_band_percent": inside(*(each[:, node] for each in power)),
                 }
             )
     return rows
+
+
+def _reading_sigma(trace: Trace) -> Reals:
+    return np.asarray(np.hypot(trace.magnitude_sigma_pu, VOLTAGE_SIGMA))
 
 
 def _table(rows: Sequence[dict[str, Any]]) -> Table:
@@ -111,9 +123,10 @@ def _table(rows: Sequence[dict[str, Any]]) -> Table:
     caption = (
         f"Means from {_SETTLING_S:g} s on, against each node's own PMU. The power error is the relative "
         "error of complex power, which the paper's table calls TVE. On its own recording the paper gives "
-        "2.1e-3 for the baseline's estimates and 6e5 for its predictions, and 1.4e-2 and 8.5e-3 for SASE's."
+        "2.1e-3 for the baseline's estimates and 6e5 for its predictions, and 1.4e-2 and 8.5e-3 for SASE's. "
+        "The last columns count the readings of voltage magnitude and active power within the 95 % bands."
     )
-    columns = ["Estimator", "Node", "Role", "Voltage TVE, %", "Power error"]
+    columns = ["Estimator", "Node", "Role", "Voltage TVE, %", "Power error", "V in band, %", "P in band, %"]
     return Table("Errors", columns, cells, caption, csv_name="field.csv")
 
 
@@ -145,16 +158,10 @@ def _draw(
     voltage.plot(time_s, np.abs(data.voltage_pu[at]), ".", color=MUTED, markersize=3, label="measured")
     power.plot(time_s, -base_kw * data.power_pu[at].real, ".", color=MUTED, markersize=3)
     for colour, (name, trace) in zip(SERIES, traces.items(), strict=False):
-        sigma = np.hypot(trace.magnitude_sigma_pu[at], VOLTAGE_SIGMA)
+        sigma = _reading_sigma(trace)[at]
         _band(voltage, time_s, np.abs(trace.voltage_pu[at]), sigma, colour, _NAMES[name])
-        _band(
-            power,
-            time_s,
-            -base_kw * trace.power_pu[at].real,
-            base_kw * trace.active_sigma_pu[at],
-            colour,
-            None,
-        )
+        load_kw, sigma_kw = -base_kw * trace.power_pu[at].real, base_kw * trace.active_sigma_pu[at]
+        _band(power, time_s, load_kw, sigma_kw, colour, None)
     voltage.set(xlabel="time, s", ylabel="voltage, pu")
     voltage.ticklabel_format(axis="y", useOffset=False)
     power.set(xlabel="time, s", ylabel="load, kW in three phases")

@@ -16,6 +16,7 @@ from hil.result import Check
 from hil.studies.assumptions import MAX_FRAMES, MAX_PMUS, Setting, rad_per_us, require_between
 
 MAX_RUNS = 1_000_000
+MAX_FRAMES_A_RUN = 120_000
 FEWEST_RUNS_TO_JUDGE = 100  # with fewer, the sampling error is itself too uncertain
 _FALSE_ALARMS = 6.3e-5  # of a check, however many points it covers: four standard errors for one
 _RUNS_A_TASK = 50  # fixed, with a seed each, so that results do not depend on who does which
@@ -57,13 +58,18 @@ def evaluate(
     seed: int,
     jobs: int | None = None,
     scheduler: str | None = None,
-    advance: Callable[[int], None] | None = None,
+    progress: Callable[[int], None] | None = None,
 ) -> list[Outcome]:
     require_between("runs", runs, 0, MAX_RUNS)
     require_between("seed", seed, 0, 2**63)
     for case in cases:
         require_between("frames", case.frames, 1, MAX_FRAMES)
         require_between("the number of PMUs", len(case.buses), 1, MAX_PMUS)
+        if runs and case.frames * len(case.buses) > MAX_FRAMES_A_RUN:
+            raise InputError(
+                f"a simulated run may hold {MAX_FRAMES_A_RUN:,} frames of all PMUs together, not "
+                f"{case.frames * len(case.buses):,}; take the theory alone with --runs 0"
+            )
     theory = [each.armse(paper_times(case.frames)) for case, each in _deployments(setting, cases)]
     tasks = [(start, min(_RUNS_A_TASK, runs - start)) for start in range(0, runs, _RUNS_A_TASK)]
     moments = np.zeros((2, len(cases), 3, 3))
@@ -71,8 +77,8 @@ def evaluate(
         parts = parallel_map(partial(_simulate, setting, cases, seed), tasks, jobs, scheduler)
         for (_, count), part in zip(tasks, parts, strict=True):
             moments += part
-            if advance is not None:
-                advance(count)
+            if progress is not None:
+                progress(count)
     with np.errstate(invalid="ignore", divide="ignore"):
         mean, mean_square = moments / runs
         simulated = np.sqrt(mean)
@@ -91,7 +97,7 @@ def agreement(outcomes: Sequence[Outcome], runs: int) -> list[Check] | None:
         for column, quantity in enumerate(QUANTITIES):
             judged = [each for each in outcomes if each.theory[row, column] > 0]
             if judged:
-                checks.append(_check(f"{name.upper()} {quantity}", judged, (row, column)))
+                checks.append(_check(f"{name.upper()} {quantity}", judged, (row, column), runs))
     return checks
 
 
@@ -103,17 +109,20 @@ def notes_on(runs: int, checks: Sequence[Check] | None) -> list[str]:
     return []
 
 
-def _check(name: str, outcomes: Sequence[Outcome], at: tuple[int, int]) -> Check:
+def _check(name: str, outcomes: Sequence[Outcome], at: tuple[int, int], runs: int) -> Check:
     theory, simulated, error = np.array(
         [(o.theory[at], o.simulated[at], o.standard_error[at]) for o in outcomes]
     ).T
+    # Gaussian errors scatter no more than this. A few wild runs must not widen the limit that judges them.
+    relative_error = np.minimum(error / simulated, 1 / np.sqrt(2 * runs))
     # On a log scale, because a mean of squares that comes out low also understates its own error.
-    distance = np.abs(np.log(simulated / theory)) * simulated / error
+    distance = np.abs(np.log(simulated / theory)) / relative_error
     worst = int(np.argmax(distance))
     case = outcomes[worst].case
-    detail = f"{simulated[worst] / theory[worst] - 1:+.1%} at m = {len(case.buses)}, M = {case.frames}"
+    percent = 100 * (simulated[worst] / theory[worst] - 1)
+    detail = f"{percent:+.1f} % at m = {len(case.buses)}, M = {case.frames}"
     limit = round(-NormalDist().inv_cdf(_FALSE_ALARMS / 2 / len(outcomes)), 1)
-    label = f"{name}: simulation from theory"
+    label = f"{name}: simulation against theory"
     return Check.at_most(label, distance[worst], limit, "standard errors", detail=detail)
 
 

@@ -25,7 +25,7 @@ def study_paper(
     seed: int = 1,
     jobs: int | None = None,
     scheduler: str | None = None,
-    advance: Callable[[int], None] | None = None,
+    progress: Callable[[int], None] | None = None,
 ) -> Result:
     """ARMSE against the number of PMUs, and against the frames in a window."""
     setting = Setting.of("ieee123", None)
@@ -33,7 +33,7 @@ def study_paper(
     frames = range(1, _MOST_FRAMES + 1)
     cases = [Case(order[:count], _USUAL_FRAMES) for count in range(1, _MOST_PMUS + 1)]
     cases += [Case(order[:_USUAL_PMUS], count) for count in frames]
-    outcomes = evaluate(setting, cases, runs, seed, jobs, scheduler, advance)
+    outcomes = evaluate(setting, cases, runs, seed, jobs, scheduler, progress)
     by_pmus, by_frames = outcomes[:_MOST_PMUS], outcomes[_MOST_PMUS:]
     rad = rad_per_us(setting.grid.nominal_hz)
     two_nodes = np.sqrt([np.diag(two_node.covariance(count))[[2, 1]] for count in frames]) / rad

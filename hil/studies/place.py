@@ -16,7 +16,7 @@ from hil.grids import Grid
 from hil.parallel import parallel_map
 from hil.report.style import draw_limit
 from hil.result import Check, Plot, Result, Table
-from hil.studies.assumptions import MAX_FRAMES, MAX_PMUS, Assumptions, Bus, Setting, require_between
+from hil.studies.assumptions import MAX_FRAMES, MAX_PMUS, Assumptions, Bus, Setting, repeats, require_between
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -138,7 +138,7 @@ def _result(
             "pmus_needed": len(rows) if met else None,
             "prior_voltage_armse": before,
         },
-        notes=[*notes, *setting.notes],
+        notes=[*notes, *repeats([row["bus"] for row in rows]), *setting.notes],
         sections=[
             Plot("Error as PMUs are added", partial(_draw, before, rows, target_pu), caption),
             Table(

@@ -18,7 +18,7 @@ def measure():
     peer_s, update_only_s = filterpy_seconds_per_frame(), filterpy_seconds_per_frame(predict=False)
     frame_s = best_seconds(lambda: sase.track(window), 300) / frames
     window_s = best_seconds(lambda: sase.update(window), 300)
-    ours = f"ours {frame_s * 1e6:.1f} µs a frame"
+    ours = f"ours {frame_s * 1e6:.1f} µs a frame, given a second's {frames} frames together"
     work = "The paper's filter, `ieee123`, 8 PMUs, every voltage after every frame"
     ratio = peer_s / frame_s
     yield Figure(work, ratio, "x", "100 x", ratio >= 100, f"filterpy {peer_s * 1e3:.2f} ms; {ours}")

@@ -4,8 +4,11 @@ import json
 import numpy as np
 import pytest
 
+from estimator import placement
 from hil.studies.accuracy import study_accuracy
 from hil.studies.assumptions import Assumptions
+from hil.studies.monte_carlo import Case, Outcome, agreement
+from hil.studies.place import study_place
 from tests.estimator.test_accuracy import GREEDY_ORDER, REFERENCE
 
 RAD_PER_US = 2e-6 * np.pi * 60
@@ -35,6 +38,18 @@ def test_theory_fails_where_the_power_flow_is_far_from_linear():
     assert "trust the simulated figures" in result.notes[0]
 
 
+def test_one_wild_run_does_not_widen_the_limit_enough_to_pass():
+    theory = np.ones((3, 3))
+    wild = Outcome(Case((1,), 30), theory, simulated=3 * theory, standard_error=1.4 * theory)
+    assert {check.verdict for check in agreement([wild], runs=500)} == {"fail"}
+
+
+def test_a_bus_named_twice_has_two_pmus_and_a_note():
+    twice, once = (study_accuracy("two_node", *case) for case in [([2, 2], 30), ([2], 60)])
+    assert twice.data["rows"][1]["voltage_armse"] == pytest.approx(once.data["rows"][1]["voltage_armse"])
+    assert "Bus 2 is named more than once" in twice.notes[0]
+
+
 @pytest.mark.parametrize("runs", [0, 1, 20])
 def test_few_runs_give_no_verdict(runs):
     result = study_accuracy("two_node", [2], runs=runs, jobs=1)
@@ -55,6 +70,21 @@ def test_results_do_not_depend_on_the_number_of_jobs():
         for jobs, seed in [(1, 1), (2, 1), (1, 2)]
     )
     assert one == two != other
+
+
+def test_a_dask_cluster_gives_the_same_results(tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(placement, "_BUSES_A_TASK", 2)
+
+    def both(**where):
+        return study_accuracy("epfl", [3], runs=60, **where).data, study_place("epfl", 3, **where).data
+
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    loopback["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # its HTTP port, else 8787
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, processes=False, local_directory=tmp_path, **loopback
+    ) as cluster:
+        assert both(scheduler=cluster.scheduler_address) == both(jobs=1)
 
 
 def test_assumptions_reach_the_theory(cli):
@@ -113,6 +143,7 @@ def test_resolve_answers_in_frames_and_seconds(cli):
             "accuracy --grid two_node --buses 2 --runs 200 --jobs 1 --load-sigma-percent 1000",
             "does not converge",
         ),
+        (f"accuracy --grid two_node --buses {'2,' * 13} --frames 10000 --runs 1", "may hold 120,000 frames"),
         ("place --grid two_node --objective blse", "sase or gt"),
         ("place --grid two_node --forbidden 3", "no bus 3"),
         ("place --grid two_node --target-pu 0", "target-pu must lie"),

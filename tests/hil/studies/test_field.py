@@ -30,6 +30,9 @@ def test_the_recording_gives_what_an_independent_baseline_found(recording):
     assert max(tve["sase", 4], tve["sase", 5]) < 0.3
     # Nodes 4 and 5 draw 27.9 and 20.8 kW a phase, so an equal share misses them by 13 and 17 %.
     assert [power["sase", 4], power["sase", 5]] == pytest.approx([0.15, 0.15], abs=0.04)
+    # Node 3's sensor reads 0.27 % above the others, which is eight of its sigmas.
+    assert honest.voltage_in_band_percent["sase", 3] == 0
+    assert honest.power_in_band_percent["sase", 3] == pytest.approx(95, abs=5)
     assert authors.power_error["sase"].max() < 0.04
 
 
