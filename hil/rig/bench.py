@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from hashlib import sha256
 from pathlib import Path
 
 from hil.bench.emulated import identity
@@ -125,7 +126,12 @@ def uncertainty_of(rig: RigFile, nominal_hz: float) -> Uncertainty:
 
 
 def facts_of(rig: RigFile, identities: dict[str, str]) -> dict[str, str]:
-    facts = {"Instruments": "virtual: no hardware took part"} if rig.virtual else {}
+    facts = {}
+    if rig.virtual is not None:
+        # A campaign resumes only on the same facts. A fault that stopped it may be removed first.
+        settings = rig.virtual.model_dump_json(exclude_unset=True, exclude={"fault"})
+        digest = sha256(settings.encode()).hexdigest()[:12]
+        facts["Instruments"] = f"virtual: no hardware took part (settings {digest})"
     for source in rig.source:
         said = [f"{identities.get(source.name, 'not asked')} (driver {source.driver})"]
         if rig.timing.pps and not source.capabilities.reports_lock:
@@ -150,6 +156,7 @@ def _device(rig: RigFile, station: str | None) -> Pmu:
 def _setup(rig: RigFile, folder: Path, pmu: Pmu, mode: Mode) -> Setup:
     reference = None if rig.timing.reference is None else rig.pmu_named(rig.timing.reference)
     wired = {wire.input for wire in rig.wires_to(pmu.station)}
+    declared = {"Model": pmu.model, "Serial number": pmu.serial, "Firmware": pmu.firmware}
     return Setup(
         name=rig.name,
         timing=rig.timing.kind,
@@ -164,6 +171,7 @@ def _setup(rig: RigFile, folder: Path, pmu: Pmu, mode: Mode) -> Setup:
         modelled_time=rig.virtual is not None,
         settle_s=rig.settle_s,
         overhead_s=_OVERHEAD_S + (_PROBE_S + _OVERHEAD_S) * rig.may_drift_unseen,
-        device=identity(settings_of(rig, pmu.station), folder) if rig.virtual else {},
+        device={key: text for key, text in declared.items() if text}
+        | (identity(settings_of(rig, pmu.station), folder) if rig.virtual else {}),
         facts=facts_of(rig, {}),
     )

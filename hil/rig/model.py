@@ -1,6 +1,7 @@
 """The keys of a rig file."""
 
 import math
+import unicodedata
 from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Literal
@@ -36,7 +37,7 @@ def _stream_address(text: str) -> str:
 
 
 def _plain_name(text: str) -> str:
-    if not text.strip() or not text.isprintable():
+    if not text.strip() or any(unicodedata.category(each) in ("Cc", "Zl", "Zp") for each in text):
         raise ValueError("must be a name of one line")
     return text.strip()
 
@@ -115,6 +116,9 @@ class Source(Strict):
 class Pmu(Strict):
     station: Name
     address: Annotated[str, AfterValidator(_stream_address)] | None = None
+    model: Name | None = None
+    serial: Name | None = None
+    firmware: Name | None = None
     nominal_volts: Positive  # at its terminals, line to neutral
     nominal_amperes: Positive = 1.0
     voltage_ratio: Positive = 1.0  # what it reports, over what is at its terminals

@@ -6,7 +6,7 @@ from hil.errors import InputError
 from hil.files.builtin import data_dir
 from hil.rig import describe_rig, load_rig
 from hil.rig.file import PLACEHOLDER
-from tests.hil.rig.rigs import saved, shipped, signal
+from tests.hil.rig.rigs import saved, shipped, signal, variant
 
 
 @pytest.mark.parametrize("path", sorted(data_dir("rigs").glob("*.toml")), ids=lambda path: path.stem)
@@ -126,3 +126,14 @@ def test_one_of_several_devices_must_be_named(tmp_path):
     with pytest.raises(InputError, match="can test DUT or OTHER; name one"):
         describe_rig(saved(tmp_path, data))
     assert describe_rig(saved(tmp_path, data), device="OTHER")[0].station == "OTHER"
+
+
+def test_the_setup_tells_devices_and_virtual_worlds_apart(tmp_path):
+    setup, _ = describe_rig(data_dir("rigs") / "example-generators.toml")
+    assert setup.device == {"Model": "Maker and model", "Serial number": "0001", "Firmware": "1.0"}
+    miswired = variant(tmp_path, miswire=[{"source": "gen1", "channel": 1, "gain": 1.1}])
+    assert describe_rig(miswired)[0].facts != describe_rig("virtual")[0].facts
+
+
+def test_a_name_may_hold_a_no_break_space(tmp_path):
+    assert load_rig(saved(tmp_path, shipped() | {"name": "Bench\u00a01"})).name == "Bench\u00a01"
