@@ -60,6 +60,8 @@ class Table(Protocol):
 
 def distinct(cells: Sequence[str]) -> tuple[NDArray[np.intp], list[str]]:
     """Each cell's index among the distinct cells, and those in order of appearance."""
+    if cells and cells[0] == cells[-1] and cells.count(cells[0]) == len(cells):  # as most labels are
+        return np.zeros(len(cells), np.intp), [cells[0]]
     index = {cell: position for position, cell in enumerate(dict.fromkeys(cells))}
     return np.fromiter(map(index.__getitem__, cells), np.intp, len(cells)), list(index)
 

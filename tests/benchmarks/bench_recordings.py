@@ -12,6 +12,7 @@ from tests.benchmarks.figures import Figure
 from tests.hil.recordings.synthetic import write_long_pcap
 
 FRAMES = 200_000
+TEXT_FRAMES = 50_000  # ten times this is 400 MB of CSV
 _FIELDS = ("soc", "fracsec_raw", "phasor", "actual_frequency_value", "rate_change_frequency")
 # The child reports its own peak, since the one that wait4 gives starts at the size of this process.
 _RECORD = """
@@ -28,11 +29,12 @@ def measure():
         usual, long = (write_long_pcap(folder / f"{n}.pcap", n) for n in (FRAMES, 10 * FRAMES))
         ours_s = min(_record(usual, folder / "usual.parquet")[0] for _ in range(3))
         yield _beside_tshark(usual, ours_s, folder / "fields.txt")
-        yield from _growth("pcap to Parquet", usual, long, ".parquet")
-        yield from _growth(
-            "Parquet to CSV", usual.with_suffix(".parquet"), long.with_suffix(".parquet"), ".csv"
-        )
-        yield from _growth("CSV to raw frames", usual.with_suffix(".csv"), long.with_suffix(".csv"), ".bin")
+        yield from _growth("pcap to Parquet", FRAMES, usual, long, ".parquet")
+        usual, long = (write_long_pcap(folder / f"{n}.pcap", n) for n in (TEXT_FRAMES, 10 * TEXT_FRAMES))
+        for pcap in (usual, long):
+            _record(pcap, pcap.with_suffix(".parquet"))
+        for what, before, after in (("Parquet to CSV", ".parquet", ".csv"), ("CSV to raw", ".csv", ".bin")):
+            yield from _growth(what, TEXT_FRAMES, usual.with_suffix(before), long.with_suffix(before), after)
 
 
 def _record(source, target):
@@ -58,11 +60,11 @@ def _beside_tshark(pcap, ours_s, output):
     return Figure(work, peer_s / ours_s, "x", "8 x", peer_s / ours_s >= 8, beside)
 
 
-def _growth(what, usual, long, suffix):
+def _growth(what, frames, usual, long, suffix):
     (usual_s, usual_mb), (long_s, long_mb) = (
         _record(each, each.with_suffix(suffix)) for each in (usual, long)
     )
-    work, ratio = f"`record` {what}, {10 * FRAMES:,} frames against {FRAMES:,}", long_s / usual_s
+    work, ratio = f"`record` {what}, {10 * frames:,} frames against {frames:,}", long_s / usual_s
     yield Figure(
         f"{work}: time", ratio, "x", "linear (11 x)", ratio <= 11, f"{long_s:.1f} s; {usual_s:.1f} s"
     )
