@@ -21,7 +21,7 @@ from pmu_emulator.timing import NS_PER_S, Timeline, WallTime
 MAX_SOURCES = 10_000
 # Decoding costs by the call, so each source is decoded once a round, and a round grows with their number.
 _SHORTEST_ROUND_NS = 50_000_000
-_ROUND_NS_A_SOURCE = 1_000_000
+_ROUND_NS_A_SOURCE = 2_000_000
 _LONGEST_ROUND_NS = 2 * NS_PER_S
 _PATIENCE_S = 2.0  # for a server that is just starting
 _SOURCES_A_TURN = 16

@@ -1,6 +1,7 @@
 """One live source over all its reconnections: bytes are gathered as they come, and decoded in blocks."""
 
 import socket
+from array import array
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -21,6 +22,7 @@ from pmu_emulator.timing import NS_PER_S, Timeline
 
 FIRST_RETRY_NS = NS_PER_S // 10
 LONGEST_RETRY_NS = 5 * NS_PER_S
+_GATHERED_BYTES = 256 * 1024  # more is decoded at once, so that a flood cannot fill memory between turns
 
 
 class Connection:
@@ -54,9 +56,9 @@ class Connection:
         self._destination = _destination_of(address)
         self._deadline_ns = 0  # of the next attempt, or of the one in progress
         self._retry_ns = FIRST_RETRY_NS
-        self._chunks: list[bytes] = []
-        self._sizes: list[int] = []
-        self._arrivals_ns: list[int] = []
+        self._gathered = bytearray()
+        self._reads = array("q")  # the size and the time of each, by turns
+        self._only_gathers = False  # `received` has nothing else to do
         self._samples: list[Samples] = []
 
     @property
@@ -101,14 +103,13 @@ class Connection:
 
     def expire(self) -> None:
         """Stop waiting for the device's answer."""
-        complaint = self.dialogue.expire(self._timeline.now_ns())
-        if complaint is None:
+        if self.dialogue.expire(self._timeline.now_ns()) is None:
             self._speak()
         elif self.address.listens:  # nothing to reconnect, and closing the port would lose frames
-            self._record(complaint)
+            self._record(self._diagnosis())
             self.dialogue.begin(self._timeline.now_ns())
         else:
-            self.give_up(complaint)
+            self.give_up(self._diagnosis())
 
     def decode(self) -> list[Samples]:
         """All that has come since the last call."""
@@ -143,6 +144,12 @@ class Connection:
         self._speak()
 
     def received(self, data: bytes, route: Route) -> None:
+        """Called for every frame of every source, so the usual case touches little memory."""
+        if self._only_gathers and len(self._gathered) < _GATHERED_BYTES:
+            self._gathered += data
+            self._reads.append(len(data))
+            self._reads.append(self._timeline.now_ns())
+            return
         now_ns = self._timeline.now_ns()
         if self._on_traffic:
             self._on_traffic(Traffic(self.address.url, now_ns, data, True, *route))
@@ -151,10 +158,9 @@ class Connection:
             self._samples += self.reader.feed_answers(data)
             self._speak()
             return
-        self._chunks.append(data)
-        self._sizes.append(len(data))
-        self._arrivals_ns.append(now_ns)
-        if not self.dialogue.flowing:
+        self._gathered += data
+        self._reads.extend((len(data), now_ns))
+        if not self.dialogue.flowing or len(self._gathered) >= _GATHERED_BYTES:
             self._digest()
             self._speak()
 
@@ -162,31 +168,39 @@ class Connection:
         self._digest()
         if isinstance(error, ConnectionRefusedError):
             place = f"{self.address.scheme.upper()} port {self.address.port} of {self.address.host}"
+            other_way = ", or add mode=listen if it sends unasked" if self.address.scheme == "udp" else ""
             self.give_up(
                 f"connection refused: nothing listens on {place}; "
-                "check the port, and that the device or `pmu-hil serve` is running"
+                f"check the port, and that the device or `pmu-hil serve` is running{other_way}"
             )
         elif self.address.scheme == "serial":
             self.give_up("the serial port has failed; check its cable")
         elif error is None or isinstance(error, ConnectionError):
-            self.give_up(self.dialogue.complaint(hung_up=True))
+            self.give_up(self._diagnosis(hung_up=True))
         else:
             self.give_up(f"{error.strerror or error}; check the address and the network")
 
+    def _diagnosis(self, hung_up: bool = False) -> str:
+        """Garbage is reported only once it ends, so it is ended first."""
+        self._digest()
+        self._samples += self.reader.restart()
+        return self.dialogue.complaint(hung_up)
+
     def _record(self, complaint: str) -> None:
         self.interruptions += self.has_given_data and self.complaint is None
-        self.complaint = complaint
+        self.complaint, self._only_gathers = complaint, False
 
     def _hear(self, event: Event) -> None:
         self.dialogue.hear(event, self._timeline.now_ns())
         if self.dialogue.flowing:
             self.has_given_data, self.complaint, self._retry_ns = True, None, FIRST_RETRY_NS
+            self._only_gathers = not (self._on_traffic or self.address.udp_port)
 
     def _digest(self) -> None:
-        if self._chunks:
-            data, ends, arrivals_ns = b"".join(self._chunks), np.cumsum(self._sizes), self._arrivals_ns
-            self._chunks, self._sizes, self._arrivals_ns = [], [], []
-            self._samples += self.reader.feed_packets(data, ends, arrivals_ns)
+        if self._gathered:
+            data, reads = bytes(self._gathered), np.frombuffer(self._reads, np.int64)
+            self._gathered, self._reads = bytearray(), array("q")
+            self._samples += self.reader.feed_packets(data, reads[::2].cumsum(), reads[1::2])
 
     def _speak(self) -> None:
         while self.dialogue.outbox and (link := self.link) and link.is_open:

@@ -60,9 +60,13 @@ class Link:
         self.route, self.is_open = route, True
         self._listener.opened()
 
+    def _watch_stream(self, sock: socket.socket) -> None:
+        self._stream = sock
+        self._reactor.watch(sock, self._read_stream)
+
     def _read_stream(self) -> None:
         try:
-            data = self._sockets[0].recv(_READ_BYTES)
+            data = self._stream.recv(_READ_BYTES)
         except BlockingIOError:
             return
         except OSError as error:
@@ -120,7 +124,7 @@ class TcpLink(Link):
         except OSError as error:
             self._listener.broke(error)
             return
-        self._reactor.watch(sock, self._read_stream)
+        self._watch_stream(sock)
         try:
             if self._address.udp_port:
                 self._open_datagrams(route.client[0], self._address.udp_port, route.device[0])
@@ -161,7 +165,7 @@ class SerialLink(Link):
     def open(self, destination: Destination) -> None:
         self._line = SerialLine(self._address.host, self._address.baud)
         self._sockets.append(self._line.socket)
-        self._reactor.watch(self._line.socket, self._read_stream)
+        self._watch_stream(self._line.socket)
         made_up_port = 49152 + sum(map(ord, self._address.host)) % 16384
         self._ready(Route("serial", (LOOPBACK, TCP_PORT), (LOOPBACK, made_up_port)))
 

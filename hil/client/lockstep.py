@@ -11,6 +11,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from itertools import groupby
 
+import numpy as np
+
 from hil.client.address import parse_url
 from hil.client.connection import Connection
 from hil.client.dialogue import NEVER_NS
@@ -46,9 +48,8 @@ class _TimedConnection(Connection):
         self._missing_bytes -= len(data)
         if self._missing_bytes > 0:
             return
-        self._chunks.append(run := b"".join(self._pieces))
-        self._sizes += self._expected_sizes
-        self._arrivals_ns.extend(self._expected_ns)
+        self._gathered += (run := b"".join(self._pieces))
+        self._reads.frombytes(np.array([self._expected_sizes, self._expected_ns], np.int64).T.tobytes())
         if self._on_traffic:
             start = 0
             for size, send_ns in zip(self._expected_sizes, self._expected_ns, strict=True):
@@ -135,7 +136,8 @@ class Lockstep:
         frames, send_ns = output.frames[due], output.send_ns[due]
         if self._outlet.link_is_up:
             self.connection.expect(list(map(len, frames)), send_ns)
-            self._outlet.send(b"".join(frames))
+            self._outlet.upcoming.append(b"".join(frames))
+            self._outlet.send_next()
         self._clock.sleep_until(int(send_ns[-1]))
         self._frames_sent = due.stop
         if due.stop == len(output.frames):

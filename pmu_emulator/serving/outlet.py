@@ -1,5 +1,6 @@
 """One device as its clients see it: the commands of C37.118.2, whatever the transport."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -43,6 +44,7 @@ class Outlet:
     def __init__(self, device: Device, surroundings: Surroundings) -> None:
         self.configuration = device.configuration
         self.peers: dict[Any, Peer] = {}  # by address
+        self.upcoming: deque[bytes] = deque()  # data frames that are not due yet
         self.frames = 0  # that fell due, whether or not anybody listened
         self.clients_dropped = 0  # for not reading
         self.closed = False
@@ -63,10 +65,10 @@ class Outlet:
         if self._receivers:
             self._started()
 
-    def send(self, frame: bytes) -> int:
-        """Give a data frame to every client that has turned the data on; return their number."""
+    def send_next(self) -> int:
+        """Give the next frame to every client that has turned the data on; return their number."""
         self.frames += 1
-        receivers = self._receivers
+        frame, receivers = self.upcoming.popleft(), self._receivers
         for receive in receivers:
             receive(frame)
         return len(receivers)

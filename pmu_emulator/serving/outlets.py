@@ -173,12 +173,12 @@ class SpontaneousOutlet(Outlet):
         self._peer.streaming = True
         self._list_receivers()
 
-    def send(self, frame: bytes) -> int:
+    def send_next(self) -> int:
         now_ns = self._surroundings.timeline.now_ns()
         if now_ns >= self._announce_ns and self.link_is_up:
             self._announce_ns = now_ns + self._every_ns
             self._announce(self._peer)
-        return super().send(frame)
+        return super().send_next()
 
     def close(self) -> None:
         super().close()

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 from pmu_emulator.c37118 import Command, Decoder
+from pmu_emulator.c37118.envelope import FrameType
+from pmu_emulator.c37118.receive_buffer import ReceiveBuffer
 from pmu_emulator.serving.reactor import Reactor
 
 _COMMAND_BYTES_A_TURN = 512  # a flood of commands then delays no other client
-_LONGEST_MUDDLE_BYTES = 128 * 1024  # twice the largest frame
 
 
 class Peer:
@@ -18,13 +19,15 @@ class Peer:
         self.streaming = False
         self.level: int | None = None  # of the last CFG-2 or CFG-3 that it asked for
         self.send_data: Callable[[bytes], None] = self.send
-        self._decoder = Decoder()
+        self._buffer, self._decoder = ReceiveBuffer(), Decoder()
 
     def commands_in(self, data: bytes) -> list[Command]:
-        events = self._decoder.feed(data)
-        # A decoder remembers configurations and their fragments, which no client has reason to send.
-        if not self._decoder.pending_bytes or self._decoder.position > _LONGEST_MUDDLE_BYTES:
-            self._decoder = Decoder()
+        """Only commands are decoded: configurations would be remembered, at a cost of megabytes."""
+        self._buffer.add(data)
+        events = []
+        while (frame := self._buffer.take()) is not None:
+            if isinstance(frame, bytes) and frame[1] >> 4 == FrameType.COMMAND:
+                events += self._decoder.feed(frame)
         return [event for event in events if isinstance(event, Command)]
 
     def send(self, data: bytes) -> None:

@@ -3,9 +3,9 @@
 import heapq
 import itertools
 from collections import deque
-from collections.abc import Callable
-from operator import call
-from typing import Any, Self
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Self
 
 from pmu_emulator.device import Device, Frames, LinkDown
 from pmu_emulator.serving.errors import ServeError
@@ -18,12 +18,14 @@ from pmu_emulator.serving.transports import Tcp, Transport
 from pmu_emulator.timing import NS_PER_S, Timeline, WallTime
 
 MAX_DEVICES = 10_000
-_SLOT_NS = 100_000  # deadlines are rounded up to this, so that near ones leave together
+_SLOT_NS = 250_000  # deadlines are rounded up to this, so that near ones leave together
 _SENDS_PER_CLOCK_READING = 32
 _ROOM_TO_COMPUTE_NS = 1_000_000
+_OVERLOAD_NS = NS_PER_S  # frames this late are worth a notice, once in the time below
+_BETWEEN_NOTICES_NS = 60 * NS_PER_S
 _NEVER_NS = 2**63
 
-Action = Callable[[Any], int | None]  # a send gives the number of its receivers
+Action = Callable[[], int | None]  # a send gives the number of its receivers
 
 
 class Server:
@@ -46,13 +48,14 @@ class Server:
         self._lookahead_ns = max(round(lookahead_s * NS_PER_S), 1_000_000)
         self._reactor = Reactor()
         self._surroundings = Surroundings(self._reactor, self.timeline, on_notice, backlog_bytes)
-        # Two flat lists a slot: a tuple for each frame would keep the garbage collector busy.
-        self._slots: dict[int, tuple[list[Action], list[Any]]] = {}
+        # The frames wait in their outlets: here, the garbage collector would stop to visit each one.
+        self._slots: dict[int, list[Action]] = {}
         self._due: list[int] = []
         self._horizons: list[tuple[int, int, Outlet, Device]] = []
         self._order = itertools.count()
         self._calls: deque[Callable[[], None]] = deque()
         self._stopping = False
+        self._next_notice_ns = 0
 
     def __enter__(self) -> Self:
         return self
@@ -112,11 +115,23 @@ class Server:
     def _send_due(self, now_ns: int) -> None:
         while self._due and self._due[0] * _SLOT_NS <= now_ns:
             slot = heapq.heappop(self._due)
-            actions, arguments = self._slots.pop(slot)
+            actions = self._slots.pop(slot)
             for start in range(0, len(actions), _SENDS_PER_CLOCK_READING):
-                part = slice(start, start + _SENDS_PER_CLOCK_READING)
-                if sent := sum(filter(None, map(call, actions[part], arguments[part]))):
-                    self.lateness.add(self.timeline.now_ns() - (slot - 1) * _SLOT_NS, sent)
+                sent = 0
+                for action in actions[start : start + _SENDS_PER_CLOCK_READING]:
+                    sent += action() or 0
+                if sent:
+                    self._count_lateness((slot - 1) * _SLOT_NS, sent)
+
+    def _count_lateness(self, due_ns: int, frames: int) -> None:
+        now_ns = self.timeline.now_ns()
+        self.lateness.add(now_ns - due_ns, frames)
+        if now_ns - due_ns > _OVERLOAD_NS and now_ns >= self._next_notice_ns and self._surroundings.on_notice:
+            self._next_notice_ns = now_ns + _BETWEEN_NOTICES_NS
+            self._surroundings.on_notice(
+                f"frames are leaving {(now_ns - due_ns) / NS_PER_S:.1f} s late: this machine is too busy; "
+                "serve fewer PMUs, or at a lower rate"
+            )
 
     def _compute_ahead(self) -> int:
         """Give one device its turn if there is room; return when there is work to do next."""
@@ -142,22 +157,22 @@ class Server:
         return now_ns
 
     def _schedule_outputs(self, outlet: Outlet, device: Device, until_ns: int) -> None:
-        send, schedule = outlet.send, self._schedule
         for output in device.advance(until_ns):
             if isinstance(output, Frames):
-                for send_ns, frame in zip(output.send_ns, output.frames, strict=True):
-                    schedule(send_ns, send, frame)
+                outlet.upcoming.extend(output.frames)
+                self._schedule(output.send_ns, outlet.send_next)
             elif isinstance(output, LinkDown):
-                schedule(output.start_ns, outlet.set_link, False)
-                schedule(output.end_ns, outlet.set_link, True)
+                self._schedule([output.start_ns], partial(outlet.set_link, False))
+                self._schedule([output.end_ns], partial(outlet.set_link, True))
             else:
-                schedule(output.at_ns, outlet.reconfigure, output.configuration)
+                self._schedule([output.at_ns], partial(outlet.reconfigure, output.configuration))
 
-    def _schedule(self, at_ns: int, action: Action, argument: object) -> None:
-        index = -(-int(at_ns) // _SLOT_NS)
-        slot = self._slots.get(index)
-        if slot is None:
-            slot = self._slots[index] = ([], [])
-            heapq.heappush(self._due, index)
-        slot[0].append(action)
-        slot[1].append(argument)
+    def _schedule(self, times_ns: Iterable[int], action: Action) -> None:
+        slots = self._slots
+        for at_ns in times_ns:
+            index = int(at_ns + (_SLOT_NS - 1)) // _SLOT_NS
+            if slot := slots.get(index):
+                slot.append(action)
+            else:
+                slots[index] = [action]
+                heapq.heappush(self._due, index)

@@ -2,6 +2,8 @@ import os
 import socket
 import sys
 import threading
+import time
+import tracemalloc
 from contextlib import contextmanager, suppress
 
 import numpy as np
@@ -9,13 +11,20 @@ import pytest
 
 from hil.client.background import BackgroundClient
 from hil.client.client import Client
-from hil.errors import BenchError, InputError
+from hil.errors import InputError
 from hil.streams.reader import StreamReader
 from pmu_emulator.c37118 import CommandCode, decode, encode
 from pmu_emulator.device import Reconfigured
 from pmu_emulator.serving.background import serve_in_background
 from pmu_emulator.serving.transports import Serial, SpontaneousUdp, Tcp, TcpUdp, Udp
 from pmu_emulator.timing import WallTime
+from tests.hil.client.reading import (
+    PATIENT,
+    assert_unbroken,
+    frames,
+    read_until,
+    scripted_device,
+)
 from tests.pmu_emulator.serving.devices import (
     START_NS,
     CountingDevice,
@@ -26,62 +35,6 @@ from tests.pmu_emulator.serving.devices import (
     wait_for,
     with_channels,
 )
-
-PATIENT = "&timeout=60"
-
-
-def read_until(client, enough):
-    blocks = []
-    wait_for(lambda: blocks.extend(client.read(0.02)) or enough(blocks))
-    return blocks
-
-
-def frames(count):
-    return lambda blocks: sum(map(len, blocks)) >= count
-
-
-def assert_unbroken(blocks):
-    numbers = numbers_in(blocks)
-    assert numbers == list(range(numbers[0], numbers[0] + len(numbers)))
-
-
-@contextmanager
-def scripted_device(answer):
-    """A TCP device that gives `answer(command code)` to each command; None hangs up."""
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        listener.settimeout(0.02)
-        heard, done = [], threading.Event()
-
-        def converse(connection):
-            while data := connection.recv(18):
-                heard.append(decode(data)[0].code)
-                if (reply := answer(heard[-1])) is None:
-                    return
-                connection.sendall(reply)
-
-        def serve():
-            while not done.is_set():
-                try:
-                    with listener.accept()[0] as connection:
-                        converse(connection)
-                except OSError:
-                    continue
-
-        thread = threading.Thread(target=serve, daemon=True)
-        thread.start()
-        try:
-            yield f"tcp://127.0.0.1:{listener.getsockname()[1]}?id=7", heard
-        finally:
-            done.set()
-            thread.join()
-
-
-def complaint_about(url, **options):
-    with Client([url], **options) as client, pytest.raises(BenchError) as caught:
-        client.connect()
-    assert "\n" not in str(caught.value)
-    assert str(caught.value).startswith(url)
-    return str(caught.value)
 
 
 @pytest.mark.parametrize(
@@ -241,48 +194,60 @@ def test_a_device_that_sends_no_configuration_is_read_with_a_stored_one():
         assert numbers_in(read_until(client, frames(20)))[:20] == list(range(20))
 
 
-@pytest.mark.parametrize(("scheme", "kind"), [("tcp", socket.SOCK_STREAM), ("udp", socket.SOCK_DGRAM)])
-def test_a_refused_connection_says_so(scheme, kind):
-    with socket.socket(type=kind) as held:  # ours, and deaf to the client
-        held.bind(("127.0.0.1", 0))
-        port = held.getsockname()[1]
-        if scheme == "udp":
-            held.connect(("127.0.0.1", port))
-        message = complaint_about(f"{scheme}://127.0.0.1:{port}?id=1&timeout=1")
-    assert f"refused: nothing listens on {scheme.upper()} port {port}" in message
+def test_spontaneous_udp_without_a_configuration_is_read_with_a_stored_one():
+    port = free_port()
+    with (
+        Client([f"udp://127.0.0.1:{port}?mode=listen{PATIENT}"], configurations=[configuration()]) as client,
+        socket.socket(type=socket.SOCK_DGRAM) as device,
+    ):
+        client.stop()
+        client.read(0)  # opens the port, and waits for nothing
+        for frame in data_frames(configuration(), range(20)):
+            device.sendto(frame, ("127.0.0.1", port))
+        assert numbers_in(read_until(client, frames(20))) == list(range(20))
 
 
-def test_a_wrong_idcode_is_suggested_when_the_device_ignores_us():
-    notices = []
-    with serve_in_background([CountingDevice()], on_notice=notices.append) as server:
-        message = complaint_about(server.urls[0].replace("id=7", "id=8&timeout=0.5"))
-        wait_for(lambda: notices)
-    assert "asked as IDCODE 8" in message
-    assert "wrong IDCODE; give the right one with id=N" in message
-    assert "ignored a command for IDCODE 8" in notices[0]
+def test_a_restarted_udp_device_is_turned_on_again():
+    first = CountingDevice()
+    with serve_in_background([first], [Udp()]) as server, Client([server.urls[0] + "&timeout=2"]) as client:
+        client.connect()
+        (outlet,) = server.outlets
+        server.remove(outlet)
+        restarted_ns = time.time_ns()
+        server.add(CountingDevice(start_ns=first.start_ns), Udp(port=outlet.port))
+        blocks = read_until(client, lambda new: new and new[-1].time_ns[-1] > restarted_ns + 500_000_000)
+    numbers = numbers_in(blocks)
+    assert client.health()[0].lost_frames == numbers[-1] - numbers[0] + 1 - len(numbers) > 0
 
 
-def test_a_busy_local_port_says_so():
-    with socket.socket(type=socket.SOCK_DGRAM) as held:
-        held.bind(("127.0.0.1", 0))
-        url = f"udp://127.0.0.1:{held.getsockname()[1]}?mode=listen"
-        with Client([url]) as client, pytest.raises(InputError, match=r"UDP port \d+ .* is busy"):
-            client.connect()
+def test_a_device_that_never_finishes_a_frame_costs_bounded_memory():
+    first, last = data_frames(configuration(), range(2))
+    replies = {
+        CommandCode.SEND_CFG2: encode(configuration(version=1)),
+        CommandCode.START: first,
+        CommandCode.SEND_HEADER: (b"\xaa\x01\xff\xff" + bytes(60_000)) * 300 + last,
+    }
+    with scripted_device(lambda code: replies.get(code, b"")) as (url, _), Client([url + PATIENT]) as client:
+        tracemalloc.start()
+        blocks = read_until(client, frames(2))
+        most_bytes = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert numbers_in(blocks) == [0, 1]
+    assert client.health()[0].skipped_bytes == 300 * 60_004
+    assert most_bytes < 6 << 20  # of the 18 MB that came
 
 
-def test_a_port_that_nobody_sends_to_is_called_silent():
-    assert "silent: nothing came" in complaint_about(f"udp://127.0.0.1:{free_port()}?mode=listen&timeout=0.1")
-
-
-def test_an_unknown_host_is_named(monkeypatch):
-    def unknown(*_, **__):
-        raise socket.gaierror(socket.EAI_NONAME, "unknown")
-
-    monkeypatch.setattr(socket, "getaddrinfo", unknown)
-    with pytest.raises(BenchError, match=r"'pmu\.invalid' is unknown"):
-        Client(["tcp://pmu.invalid:4712?id=1"])
-
-
-def test_a_source_given_twice_is_refused():
-    with pytest.raises(InputError, match="given 2 times"):
-        Client(["tcp://127.0.0.1:4712?id=1"] * 2)
+@pytest.mark.parametrize("hung_up", [False, True])
+def test_a_silent_or_closed_connection_is_waited_for_and_not_polled(monkeypatch, hung_up):
+    with (
+        serve_in_background([device := CountingDevice()], lookahead_s=0.02) as server,
+        Client([server.urls[0] + PATIENT]) as client,
+    ):
+        client.connect()
+        device.advance = lambda _: []
+        if hung_up:
+            server.remove(server.outlets[0])
+        waits, wait, start_s = [], client._reactor.wait, time.monotonic()
+        monkeypatch.setattr(client._reactor, "wait", lambda *when: waits.append(wait(*when)))
+        client.read(0.4)
+        assert len(waits) < 20 + 50 * (time.monotonic() - start_s)

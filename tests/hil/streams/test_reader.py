@@ -95,9 +95,9 @@ def test_several_pmus_with_their_own_formats_and_unusable_names():
     )
     config, reader = replace(CONFIG, pmus=pmus), StreamReader()
     blocks = reader.feed(encode(config) + data(range(5), config))
-    assert {b.station.name: numbers_in([b]) for b in blocks} == dict.fromkeys(
-        ["X", "X#2", "ID3"], [0, 1, 2, 3, 4]
-    )
+    assert {b.station.name: numbers_in([b]) for b in blocks} == {
+        name: [0, 1, 2, 3, 4] for name in ("X", "X#2", "ID3")
+    }
     assert len(reader.health()[0].notes) == 2
 
 

@@ -1,12 +1,14 @@
+import re
 import socket
 import subprocess
 import sys
 import time
+import tracemalloc
 
 import numpy as np
 import pytest
 
-from pmu_emulator.c37118 import Command, CommandCode, Configuration, DataBlock, Header, encode
+from pmu_emulator.c37118 import Command, CommandCode, Configuration, DataBlock, Header, decode, encode
 from pmu_emulator.device import LinkDown
 from pmu_emulator.serving.background import serve_in_background
 from pmu_emulator.serving.errors import ServeError
@@ -20,6 +22,7 @@ from tests.pmu_emulator.serving.devices import (
     BareClient,
     CountingDevice,
     configuration,
+    free_port,
     wait_for,
 )
 
@@ -40,18 +43,20 @@ def unbroken(found):
 
 @pytest.mark.parametrize(("transport", "kind"), KINDS)
 def test_every_command_in_one_segment_is_obeyed_in_order(transport, kind):
-    with serve_in_background([CountingDevice()], [transport]) as server:
-        with BareClient(server.outlets[0].port, kind) as client:
-            client.say(HEADER, CFG1, CommandCode.EXTENDED, 0x0F00, CFG2, CFG3, START)
-            assert client.next() == Header(7, "a counting device")
-            assert [client.next().level for _ in range(3)] == [1, 2, 3]
-            assert unbroken(numbers(client, 5))
-            client.say(STOP, HEADER)
-            client.next_of(Header)
-            due = server.outlets[0].frames
-            wait_for(lambda: server.outlets[0].frames > due + 3)
-            client.say(CFG2)
-            assert isinstance(client.next(), Configuration)
+    with (
+        serve_in_background([CountingDevice()], [transport]) as server,
+        BareClient(server.outlets[0].port, kind) as client,
+    ):
+        client.say(HEADER, CFG1, CommandCode.EXTENDED, 0x0F00, CFG2, CFG3, START)
+        assert client.next() == Header(7, "a counting device")
+        assert [client.next().level for _ in range(3)] == [1, 2, 3]
+        assert unbroken(numbers(client, 5))
+        client.say(STOP, HEADER)
+        client.next_of(Header)
+        due = server.outlets[0].frames
+        wait_for(lambda: server.outlets[0].frames > due + 3)
+        client.say(CFG2)
+        assert isinstance(client.next(), Configuration)
 
 
 def test_commands_survive_garbage_and_any_cutting():
@@ -122,16 +127,16 @@ def test_a_cut_link_hangs_up_refuses_and_comes_back():
 
 @pytest.fixture
 def sends(monkeypatch):
-    """Runs a server on virtual time, where each wait overshoots; gives (time, frame type) of its datagrams."""
+    """Serves on virtual time, where each wait overshoots; gives each datagram's time and frame type."""
     timeline, sent = VirtualTime(START_NS), []
     monkeypatch.setattr(Reactor, "wait", lambda _, line, ns: line.sleep_until(ns + 300_000))
     monkeypatch.setattr(
         socket.socket, "sendto", lambda _, data, __: sent.append((timeline.now_ns(), data[1] >> 4))
     )
 
-    def run(device, seconds):
-        with Server(timeline) as server:
-            server.add(device, SpontaneousUdp(port=9))
+    def run(device, seconds, **options):
+        with Server(timeline, **options) as server:
+            server.add(device, SpontaneousUdp(port=free_port()))
             server.run(START_NS + seconds * NS_PER_S)
         return np.array(sent), server
 
@@ -155,6 +160,68 @@ def test_spontaneous_udp_leads_with_cfg2_repeats_it_and_is_mute_while_cut(sends)
     assert sent[0, 1] == 3
     assert np.rint((sent[sent[:, 1] == 3, 0] - START_NS) / NS_PER_S).tolist() == [0, 2, 4, 7]
     assert np.count_nonzero(sent[:, 1] == 0) == 300
+
+
+def test_a_server_that_falls_behind_says_so_once_and_skips_nothing(sends):
+    notices = []
+    sent, _ = sends(CountingDevice(start_ns=START_NS - 3 * NS_PER_S, count=200), 1, on_notice=notices.append)
+    assert np.count_nonzero(sent[:, 1] == 0) == 200
+    assert [notice.partition(":")[0] for notice in notices] == ["frames are leaving 3.0 s late"]
+
+
+def test_with_tcp_commands_only_data_goes_by_udp_and_only_while_the_connection_stands():
+    with socket.socket(type=socket.SOCK_DGRAM) as datagrams:
+        datagrams.bind(("127.0.0.1", 0))
+        datagrams.settimeout(60)
+        with serve_in_background(
+            [CountingDevice()], [TcpUdp(data_port=datagrams.getsockname()[1])]
+        ) as server:
+            (outlet,) = server.outlets
+            with BareClient(outlet.port) as client:
+                client.say(CFG2, START)
+                config = client.next()
+                blocks = [decode(datagrams.recv(65536), config)[0] for _ in range(5)]
+                client.say(HEADER)
+                assert isinstance(client.next(), Header)
+            wait_for(lambda: not outlet.peers)
+    assert unbroken([round(block.pmus[0].phasors.item().real) for block in blocks])
+
+
+@pytest.mark.parametrize(
+    "pieces",
+    [
+        [b"\xaa\x41\xff\xff" + bytes(60_000)] * 50,
+        [encode(configuration(k, channels=[f"V{n}" for n in range(500)])) for k in range(30)],
+    ],
+    ids=["frames that never end", "configurations"],
+)
+def test_what_a_client_sends_costs_bounded_memory(pieces):
+    with (
+        serve_in_background([CountingDevice(count=0)]) as server,
+        BareClient(server.outlets[0].port) as client,
+    ):
+        tracemalloc.start()
+        for piece in pieces:
+            client.socket.sendall(piece)
+        client.say(HEADER, HEADER)
+        assert isinstance(client.next(), Header)
+        held_bytes = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+    assert held_bytes < 1 << 20
+
+
+@pytest.mark.parametrize(("rate", "limit_bytes"), [(10, 256 * 1024), (50, 5 * 50 * (26 + 8 * 400))])
+def test_a_client_is_dropped_at_256_kib_or_five_seconds_whichever_is_more(rate, limit_bytes):
+    notices = []
+    wide = CountingDevice(configuration(rate=rate, channels=["V"] * 400), count=0)
+    with (
+        serve_in_background([wide], on_notice=notices.append) as server,
+        BareClient(server.outlets[0].port, buffer_bytes=4096) as stalled,
+    ):
+        stalled.say(*[CFG2] * 400)
+        wait_for(lambda: notices)
+    waiting_bytes = int(re.search(r"([\d,]+) bytes waiting", notices[0])[1].replace(",", ""))
+    assert 0 <= waiting_bytes - limit_bytes < 8100  # one CFG-2
 
 
 def test_an_idle_server_blocks(monkeypatch):
@@ -220,7 +287,8 @@ def test_a_devices_error_is_not_lost_in_the_background():
 def test_a_low_limit_on_open_files_is_raised_or_named():
     script = (
         "import resource as r; from pmu_emulator.serving.sockets import allow_sockets as allow\n"
-        "r.setrlimit(r.RLIMIT_NOFILE, (64, 900)); allow(600); print(r.getrlimit(r.RLIMIT_NOFILE)[0]); allow(2000)"
+        "r.setrlimit(r.RLIMIT_NOFILE, (64, 900)); allow(600)\n"
+        "print(r.getrlimit(r.RLIMIT_NOFILE)[0]); allow(2000)"
     )
     outcome = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
     assert outcome.stdout.split() == ["900"]
