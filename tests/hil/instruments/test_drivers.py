@@ -127,8 +127,8 @@ def test_keysight_without_pps_adds_ninety_degrees_and_aligns_its_channels():
 
 RIGOL_BURST = """:SOUR1:BURS:TRIG:SOUR MAN | :SOUR1:BURS:TRIG:SLOP POS | :SOUR1:BURS:MODE INF
     :SOUR1:BURS:PHAS 0 | :SOUR1:BURS:TDEL {} | :SOUR1:BURS ON"""
-RIGOL_BURST_BACK = f""":SOUR1:BURS:TRIG:SOUR? -> MAN | :SOUR1:BURS:TRIG:SLOP? -> POS | :SOUR1:BURS:MODE? -> INF
-    :SOUR1:BURS:PHAS? -> 0.000000E+00 | :SOUR1:BURS:TDEL? -> {{}} | {NO_ERROR}"""
+RIGOL_BURST_BACK = f""":SOUR1:BURS:TRIG:SOUR? -> MAN | :SOUR1:BURS:TRIG:SLOP? -> POS
+    :SOUR1:BURS:MODE? -> INF | :SOUR1:BURS:PHAS? -> 0.000000E+00 | :SOUR1:BURS:TDEL? -> {{}} | {NO_ERROR}"""
 RIGOL_SAMPLES = bytes.fromhex("0020 ff3f 0020 0000") * 2
 
 
@@ -145,7 +145,8 @@ def test_rigol_dg1000z():
     hears(driver.follow_reference, f":SYST:ROSC:SOUR EXT | {standing} {NO_ERROR}")
     hears(
         lambda: driver.load({1: COSINE}),
-        f"""!OUTP1 OFF | OUTP1? -> OFF | :SOUR1:BURS OFF | :SOUR1:APPL:SIN 50,4,0,0 | {RIGOL_BURST.format(0.015)}
+        f"""!OUTP1 OFF | OUTP1? -> OFF | :SOUR1:BURS OFF | :SOUR1:APPL:SIN 50,4,0,0
+        {RIGOL_BURST.format(0.015)}
         {standing} :SOUR1:BURS? -> ON | :SOUR1:FUNC? -> SIN | :SOUR1:FREQ? -> 5.000000E+01
         :SOUR1:VOLT? -> 4.000000E+00 | :SOUR1:PHAS? -> 0.000000E+00 | {RIGOL_BURST_BACK.format("1.5E-02")}""",
     )
@@ -199,7 +200,8 @@ def test_siglent():
     hears(
         lambda: driver.load({1: STEPS}),
         f"""!C1:OUTP OFF | {output} C1:BTWV STATE,OFF | C1:WVDT WVNM,pmuhil1,LENGTH,16,WAVEDATA,<samples>
-        C1:BSWV WVTP,ARB | C1:ARWV NAME,pmuhil1 | C1:SRATE MODE,TARB | C1:SRATE VALUE,8000 | {rest(0.002, "ARB")}
+        C1:BSWV WVTP,ARB | C1:ARWV NAME,pmuhil1 | C1:SRATE MODE,TARB | C1:SRATE VALUE,8000
+        {rest(0.002, "ARB")}
         C1:ARWV? -> C1:ARWV NAME,pmuhil1.bin | C1:SRATE? -> C1:SRATE MODE,TARB,VALUE,8000Sa/s | {NO_ERROR}""",
         payload=bytes.fromhex("0000 ff7f 0000 0180") * 2,
     )
@@ -271,9 +273,9 @@ def test_ametek_leads_with_positive_angles_and_silences_an_unwired_phase():
 
 def test_template():
     template = Template(
-        identity="acme", channels=2, max_volts_rms=7, setup=("*RST", "CH{channel}:Z HIGH"), output="CH{channel}:EN",
-        frequency="CH{channel}:F", amplitude="CH{channel}:A", amplitude_unit="peak", phase="CH{channel}:P",
-        align="SYNC",
+        identity="acme", channels=2, max_volts_rms=7, setup=("*RST", "CH{channel}:Z HIGH"),
+        output="CH{channel}:EN", frequency="CH{channel}:F", amplitude="CH{channel}:A", amplitude_unit="peak",
+        phase="CH{channel}:P", align="SYNC",
     )  # fmt: skip
     driver, hears = connected("template", "ACME,G2,1,1", False, {2: None}, template)
     hears(driver.prepare, f"!CH2:EN OFF | !*CLS | *RST | CH2:Z HIGH | CH2:EN? -> 0 | {NO_ERROR}")

@@ -9,6 +9,7 @@ import pytest
 from hil.bench.interface import Mode
 from hil.bench.reports import decode
 from hil.bench.signal import INPUTS, Modulation, Ramp, Step, Tone
+from hil.compliance.qualify import qualify
 from hil.rig import describe_rig, open_rig
 from tests.hil.rig.rigs import saved, shipped, signal, variant
 
@@ -144,6 +145,14 @@ def test_a_pmu_qualifies_through_a_scpi_bench_and_the_report_has_the_exchanges(c
 def test_a_pmu_qualifies_through_a_serial_bench_against_its_reference(cli):
     status, result = qualified(cli, "virtual-serial", "frequency,voltage")
     assert (status, result["verdict"]) == (0, "pass")
+
+
+@posix
+def test_the_shipped_reference_does_not_hide_the_droop_of_an_m_class_filter():
+    options = {"pmu_class": "M", "nominal_hz": 50, "rate": 10, "tests": "frequency", "quick": True}
+    ideal, serial = (qualify(rig, **options).data["tests"][0] for rig in (None, "virtual-serial"))
+    assert ideal["tve_percent"] > 0.4
+    assert serial["tve_percent"] == pytest.approx(ideal["tve_percent"], abs=0.02)
 
 
 @pytest.mark.parametrize("rig", ["virtual", "virtual-siglent", pytest.param("virtual-serial", marks=posix)])
