@@ -204,3 +204,10 @@ def test_a_fault_that_leaves_no_report_leaves_the_exchanges(cli, tmp_path):
     outcome = cli("rig", "check", variant(tmp_path, fault=deaf), "--out", tmp_path)
     assert outcome.exit_code == 3
     assert "rig ! DANGER" in (tmp_path / "exchanges.log").read_text().splitlines()[-1]
+
+
+@pytest.mark.parametrize("command", [("qualify", "--quick"), ("run", "--rig")])
+def test_so_does_a_fault_while_the_rig_is_opened(cli, tmp_path, command):
+    rig = variant(tmp_path, fault=[{"source": "gen2", "kind": "no-10mhz"}])
+    assert cli(*command, rig, "--out", tmp_path / "out").exit_code == 3
+    assert (tmp_path / "out" / "exchanges.log").read_text().count("gen2 < INT\n") == 1

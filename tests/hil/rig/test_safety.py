@@ -18,8 +18,12 @@ from tests.hil.rig.rigs import at_addresses, saved, shipped, signal
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals and pseudo-terminals")
 
-# A job in the background inherits an ignored SIGINT.
-HEARING = "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+# A job in the background inherits ignored signals.
+HEARING = """
+import signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
+"""
 COMMAND = """
 from hil.cli.main import main
 sys.argv[1:] = ['qualify', 'rig.toml', '--tests', 'latency', '--rate', '30']
@@ -46,8 +50,9 @@ def switched_on(instruments):
         ("virtual", COMMAND, "SIGINT", 130),
         ("virtual-serial", COMMAND, "SIGTERM", 143),
         ("virtual-serial", SCRIPT, "SIGTERM", -15),
+        ("virtual-serial", SCRIPT, "SIGHUP", -1),
     ],
-    ids=["Ctrl-C", "SIGTERM", "SIGTERM in a script"],
+    ids=["Ctrl-C", "SIGTERM", "SIGTERM in a script", "SIGHUP in a script"],
 )
 def test_a_signal_switches_the_outputs_off_and_frees_the_bench(tmp_path, rig, program, sent, status):
     with serve_rig(rig) as served:
