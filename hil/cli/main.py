@@ -60,9 +60,16 @@ def _options(
     """
 
 
+def _leave_by_exception_on_signals() -> None:
+    """So that outputs are switched off and recordings are closed."""
+    for number in signal.Signals:
+        # Windows has no SIGHUP, and under nohup it must stay ignored.
+        if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, lambda received, _: sys.exit(128 + received))
+
+
 def main() -> None:
-    # Leaving by an exception lets outputs be switched off and recordings be closed.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    _leave_by_exception_on_signals()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a Windows pipe may have no µ
     try:

@@ -20,9 +20,10 @@ def status_of(monkeypatch):
             main()
         return leaving.value.code
 
-    before = signal.getsignal(signal.SIGTERM)
+    before = {each: signal.getsignal(each) for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")}
     yield run
-    signal.signal(signal.SIGTERM, before)
+    for number, handler in before.items():
+        signal.signal(number, handler)
 
 
 @pytest.mark.parametrize(
@@ -42,6 +43,18 @@ def test_no_error_ends_like_a_verdict(status_of, monkeypatch, capsys, error, sta
     printed = capsys.readouterr()
     assert (printed.out, printed.err.splitlines()[-1]) == ("", last_line)
     assert ("Traceback" in printed.err) == isinstance(error, ZeroDivisionError)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGHUP")
+@pytest.mark.parametrize(("handler", "status"), [(signal.SIG_DFL, 129), (signal.SIG_IGN, 2)])
+def test_a_hang_up_unwinds_the_command_except_under_nohup(status_of, monkeypatch, handler, status):
+    def hang_up(*_):
+        signal.raise_signal(signal.SIGHUP)
+        raise InputError("still running")
+
+    signal.signal(signal.SIGHUP, handler)
+    monkeypatch.setattr("hil.scenario.load_scenario", hang_up)
+    assert status_of("run") == status
 
 
 def test_the_version_is_the_projects(status_of, capsys):
