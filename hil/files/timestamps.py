@@ -159,7 +159,7 @@ class TimeParser:
         self._may_be_early = first_ns < _EARLIEST_NS
         if first_ns >= _SUSPICIOUSLY_LATE_NS and not self._is_unix:
             raise ValueError(
-                "as Unix time it is after 2070; LabVIEW and NTP count from other years than 1970"
+                "as Unix time it is decades ahead; LabVIEW and NTP count from other years than 1970"
             )
         if first_ns >= _EARLIEST_NS or self._is_unix:
             return 0

@@ -159,3 +159,10 @@ def test_real_captures_give_tsharks_counts(shared_data, name, counts):
     (health,) = Read(shared_data / "captures" / f"C37.118_{name}.pcap").health
     assert (health.data_frames, health.configuration_frames, health.command_frames) == counts
     assert health.lost_frames == 0
+
+
+def test_stations_come_in_the_order_of_their_configurations(tmp_path):
+    sends = [(tcp(50000), NORTH), (tcp(50001, 4713), SOUTH)]
+    sends += [(tcp(50000), block(NORTH, range(1, 9))), (tcp(50001, 4713), block(SOUTH, range(1, 9)))]
+    got = Read(write_pcap(tmp_path / "a.pcap", *sends))
+    assert [samples.station.name for samples in got.blocks] == ["NORTH", "SOUTH"]

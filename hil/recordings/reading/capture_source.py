@@ -62,13 +62,19 @@ class CaptureSource:
         for wire in wires:
             # A step ends where the capture's time moves on, so that its stations cover the same stretch.
             if size >= _STEP_BYTES and (size >= 4 * _STEP_BYTES or _comes_after(wire, step.wire[-1])):
-                yield step
+                yield self._in_station_order(step)
                 step, size = Step(), 0
             step.samples.extend(self._feed(wire))
             step.wire.append(wire)
             size += len(wire.chunk.data) + 200
         step.samples.extend(samples for reader in self._readers.values() for samples in reader.restart())
-        yield step
+        yield self._in_station_order(step)
+
+    def _in_station_order(self, step: Step) -> Step:
+        """Which flow comes first in a stretch of the file is chance, and should not order a table."""
+        place = {station.name: index for index, station in enumerate(self.stations)}
+        step.samples.sort(key=lambda samples: place.get(samples.station.name, len(place)))
+        return step
 
     def _feed(self, wire: DeviceBytes) -> list[Samples]:
         chunk, reader = wire.chunk, self._reader(wire.device)
