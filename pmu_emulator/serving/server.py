@@ -20,7 +20,7 @@ from pmu_emulator.timing import NS_PER_S, Timeline, WallTime
 MAX_DEVICES = 10_000
 _SLOT_NS = 250_000  # deadlines are rounded up to this, so that near ones leave together
 _SENDS_PER_CLOCK_READING = 32
-_ROOM_TO_COMPUTE_NS = 1_000_000
+_ROOM_TO_COMPUTE_NS = 3_000_000  # a device may take about this long over a block of frames
 _OVERLOAD_NS = NS_PER_S  # frames this late are worth a notice, once in the time below
 _BETWEEN_NOTICES_NS = 60 * NS_PER_S
 _NEVER_NS = 2**63

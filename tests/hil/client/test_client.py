@@ -93,6 +93,24 @@ def test_a_serial_line_delivers_every_frame_and_is_turned_off_afterwards():
     assert threading.active_count() == threads
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pty")
+def test_a_serial_adapter_that_is_unplugged_is_read_again_once_it_is_back(tmp_path):
+    adapter, start_ns, blocks = tmp_path / "ttyUSB0", CountingDevice().start_ns, []
+    with Client([f"serial://{adapter}?id=7&timeout=5"]) as client:
+        for _ in range(2):
+            with (
+                null_modem() as (device, host),
+                serve_in_background([CountingDevice(start_ns=start_ns)], [Serial(device)]),
+            ):
+                adapter.symlink_to(host)
+                blocks += read_until(client, frames(5))
+                adapter.unlink()
+            blocks += read_until(client, lambda _: "still out" in "".join(client.notes))
+    numbers = numbers_in(blocks)
+    assert "interrupted 2 times" in client.notes[0]
+    assert client.health()[0].lost_frames == numbers[-1] - numbers[0] + 1 - len(numbers)
+
+
 def test_a_missing_serial_port_is_named(tmp_path):
     with (
         Client([f"serial://{tmp_path}/none?id=1"]) as client,
