@@ -122,11 +122,11 @@ def place(
     from hil.studies.place import study_place
 
     assumptions = _assumptions(locals())
-    with progress("Placing", None):
+    with progress("PMUs placed", count) as advance:
         result = study_place(
             grid, count, target_pu=target_pu, existing=_items(existing), forbidden=_items(forbidden),
             objective=objective.lower(), frames=frames, assumptions=assumptions,
-            jobs=jobs, scheduler=scheduler,
+            jobs=jobs, scheduler=scheduler, progress=advance,
         )  # fmt: skip
     finish(result, as_json, out)
 

@@ -22,6 +22,7 @@ _WRONG_UNIT = 300  # times the grid's own loads
 def load_forecast(
     path: str | Path,
     grid: Grid,
+    *,
     load_sigma: float = 0.5,
     correlation: float = 1.0,
     options: ReadOptions | None = None,

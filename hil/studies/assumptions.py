@@ -114,8 +114,10 @@ def _prior(grid: Grid, given: Assumptions) -> tuple[GridPrior, list[str]]:
         return grid.prior(given.load_sigma_percent / 100, given.correlation), []
     from hil.grids.forecast import load_forecast
 
-    sigma = given.load_sigma_percent / 100
-    schedule = load_forecast(given.forecast, grid, sigma, given.correlation, given.read_options)
+    sigma, options = given.load_sigma_percent / 100, given.read_options
+    schedule = load_forecast(
+        given.forecast, grid, load_sigma=sigma, correlation=given.correlation, options=options
+    )
     return schedule.prior_at(None if given.at is None else _unix_second(given)), schedule.notes
 
 

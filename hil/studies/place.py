@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -36,6 +36,7 @@ def study_place(
     assumptions: Assumptions | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
+    progress: Callable[[int], None] | None = None,
 ) -> Result:
     """Add up to `count` PMUs, each where it lowers the voltage ARMSE most, until `target_pu` is met."""
     _check_request(count, target_pu, objective, frames, len(existing))
@@ -51,6 +52,8 @@ def study_place(
             break
         taken.append(step)
         armse = step[1]
+        if progress is not None:
+            progress(1)
     rows = [
         {
             "pmus": at + 1,
