@@ -11,7 +11,7 @@ from estimator.field.reduction import Reduced
 from estimator.field.tracker import Tracker
 
 _KEPT = 32  # seconds
-_FEWEST = 2
+_FEWEST = 3
 _LEAST_FRAMES = 4
 _DISAGREEING_SIGMAS = 2.5
 _NEGLIGIBLE_PPM = 0.3
@@ -39,13 +39,16 @@ class OwnJumps:
                 earlier[0], series, weight, reduced.smear_s, free
             )
         enough = np.isfinite(self._jumps).sum(axis=0) >= _FEWEST
-        self._overrule(enough & monitor.in_mode("locked", "settling"))
+        # While an event is open, the slope may well differ from the jump: the clock may be running free.
+        settled = [all(each.end_s is not None for each in log.reported()) for log in monitor.logs]
+        self._overrule(enough & (monitor.in_mode("locked") | (monitor.in_mode("settling") & settled)))
 
     def _overrule(self, judged: Mask) -> None:
         if not judged.any():
             return
         tracker, state = self._tracker, self._tracker.state
         mean, variance = _robust_mean(self._jumps[:, judged], self._variances[:, judged])
+        variance += 2 * tracker.restless.jitter[ANGLE, LEVEL, judged] / _KEPT
         apart = np.abs(state.mean[state.skew[judged]] + mean)
         wrong = apart > np.maximum(_DISAGREEING_SIGMAS * variance**0.5, _NEGLIGIBLE_PPM / -tracker.us_per_rad)
         for pmu, jump, doubt in zip(np.flatnonzero(judged)[wrong], mean[wrong], variance[wrong], strict=True):

@@ -10,6 +10,8 @@ from estimator.field.evidence import Evidence, Pattern
 
 _LONGEST_MEMORY = 60.0  # windows
 _CLIP_SIGMAS = 4.0
+# Of a level, and of a slope: about two standard errors, and three, since skews wander more rarely.
+_WALK_DOUBT = np.array([[0.8], [1.15]])
 
 
 class Restlessness:
@@ -42,7 +44,7 @@ class Restlessness:
 
         rate = telling / (self._windows + 15)
         self._mean_gain += rate * (self._gain + z * self._recent - self._mean_gain)
-        self._gain = np.clip(self._mean_gain - 0.8 / np.sqrt(self._windows + 15), 0.0, 1.2)
+        self._gain = np.clip(self._mean_gain - _WALK_DOUBT / np.sqrt(self._windows + 15), 0.0, 1.2)
         self.walk = np.where(telling > 0.5, self._gain**2 * variance, self.walk)
         self._recent += 0.3 * telling * (z - self._recent)
         self.walking_windows = (self.walking_windows + telling) * (self._gain > 0)

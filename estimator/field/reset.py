@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimator.field.arrays import Reals, ratio
+from estimator.field.arrays import ANGLE, LEVEL, Reals, ratio
 from estimator.field.common_mode import CommonSeries, jump_between
 from estimator.field.learning import ResetScatter
 from estimator.field.outcome import Event
@@ -29,7 +29,8 @@ class SharedReset:
         if series is None or earlier is None:
             return
         modelled = ~self._tracker.monitor.in_mode("settling")
-        share = weight * (series.steady & earlier.steady & modelled)
+        jitter = self._tracker.restless.jitter[ANGLE, LEVEL]  # against a line's end, of variance 4 / weight
+        share = weight / (4 + weight * jitter) * (series.steady & earlier.steady & modelled)
         share = ratio(share, share.sum())
         jump = jump_between(earlier, series, share, smear_s) if share.any() else None
         if jump is None:

@@ -40,7 +40,8 @@ class FrozenValues:
 class ResetSmear:
     """A PMU's filter spreads the clock's reset over the frames beside the second.
 
-    Those frames say most about a slope, so they are left out only until that PMU shows them clean.
+    Those frames say most about a slope, so they are left out only until the PMUs together
+    show them clean; and again for any one PMU whose own frames cast doubt on that.
     """
 
     def __init__(self, pmus: int) -> None:
@@ -82,6 +83,6 @@ class ResetSmear:
         zones = np.flatnonzero(smeared.any(axis=1) | jointly)
         self.guard_s = float(_GUARDS_S[zones[-1] + 1]) if len(zones) else FIRST_GUARD_S
         pull, doubt = np.abs(share[0]), error[0]
-        clean = (pull + 2.5 * doubt < _USUAL_PULL) | small
-        clean &= pull < np.maximum(3 * doubt, _HARMLESS_PULL)
+        clean = small | (abs(joint_share[0]) + 2.5 * joint_error[0] < _USUAL_PULL)
+        clean &= pull < np.maximum(2.5 * doubt, _HARMLESS_PULL)
         self._clean = clean & (self.guard_s == FIRST_GUARD_S)

@@ -14,9 +14,7 @@ app = typer.Typer(add_completion=False)
 
 Grid = Annotated[
     str,
-    typer.Option(
-        "--grid", metavar="GRID", help="A built-in or pandapower name, pandapower JSON or MATPOWER."
-    ),
+    typer.Option("--grid", metavar="GRID", help="A built-in or pandapower name, or a grid file."),
 ]
 Pmus = Annotated[
     list[str], typer.Option("--pmu", metavar="STATION=BUS", help="Once for each PMU to be used.")
@@ -26,7 +24,7 @@ Forecast = Annotated[
     typer.Option("--forecast", metavar="FILE", help="Forecast or past loads; default the grid's own."),
 ]
 LoadSigma = Annotated[
-    float, typer.Option("--load-sigma", metavar="PERCENT", help="How far a load may be from its forecast.")
+    float, typer.Option("--load-sigma-percent", metavar="P", help="How far a load may be off its forecast.")
 ]
 Voltages = Annotated[
     Path | None,

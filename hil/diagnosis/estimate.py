@@ -56,13 +56,15 @@ def estimate(
     if not pmus:
         raise InputError("say where each PMU is, with --pmu STATION=BUS")
     if not 0 < load_sigma_percent <= 1000:
-        raise InputError(f"--load-sigma must be above 0 and at most 1000 %, not {load_sigma_percent:g}")
+        raise InputError(f"--load-sigma-percent must be above 0 and at most 1000, not {load_sigma_percent:g}")
     specs, load_sigma = as_list(sources), load_sigma_percent / 100
     expected = stations_in_captures(specs, duration_s, options)
     if not isinstance(grid, Grid):
         grid = load_grid(grid, nominal_hz=options.nominal_hz if options else None)
     buses = [grid.index_of(bus) for bus in pmus.values()]
-    schedule = None if forecast is None else load_forecast(forecast, grid, load_sigma, options=options)
+    schedule = (
+        None if forecast is None else load_forecast(forecast, grid, load_sigma=load_sigma, options=options)
+    )
     check_frequency(frequency_hz, grid.nominal_hz)
     # A large grid takes a while to set up, which must be over before live frames start to queue.
     prior = grid.prior(load_sigma)

@@ -272,7 +272,8 @@ class _Case:
         elif witnessed + 2 < _WITNESSED_SHARE * history.windows and not self._clock_events:
             yield f"it could be compared in only {witnessed} of {history.windows} s"
         if last.second - history.last_heard_second[pmu] > _LONGEST_SILENCE_S:
-            yield f"it has been silent since {when(history.last_heard_second[pmu] + 1.0, history.first_second)}"
+            since = when(history.last_heard_second[pmu] + 1.0, history.first_second)
+            yield f"it has been silent since {since}"
         moved_us = history.most_moved_us[pmu]
         if (history.frames > 0).sum() == 2 and last.frequency_hz is None and not any(last.events):
             moved_us = history.most_moved_us.max()  # either of the two may have moved

@@ -28,9 +28,10 @@ def clock_plots(history: History) -> list[Plot]:
     gravest = sorted(heard, key=lambda pmu: get_args(Status).index(diagnoses[pmu].status))
     shown = sorted(gravest[:MOST_PLOTTED])
     caption = (
-        "Left: the clock's error since the start, with events shaded. Right: the error within a second, "
-        "averaged over all seconds, beside the fitted skew. A lone PMU's ramp comes from the jump at the "
-        "whole second unless the frequency is known. Positive is ahead of UTC."
+        "Left: the clock's error since the start, frame by frame or as the band that it sweeps each second; "
+        "events are red. Right: the error within a second, averaged over all seconds, beside the fitted "
+        "skew. A lone PMU's ramp comes from the jump at the whole second unless the frequency is known. "
+        "Positive is ahead of UTC."
     )
     if history.last and history.last.reference is not None:
         caption += " The reference's own error is not subtracted here."
@@ -78,7 +79,10 @@ def _over_time(axes: Axes, history: History, pmu: int) -> None:
             for span in history.spans
             for second, gap in ((span.start_s, 0.0), (span.end_s, 0.0), (span.end_s, np.nan))
         ]
-        axes.fill_between(*np.transpose(corners), color=SERIES[0], linewidth=0.8)
+        time_s, low_us, high_us = np.transpose(corners)
+        axes.fill_between(time_s, low_us, high_us, color=SERIES[0], alpha=0.2, linewidth=0)
+        for edge_us in (low_us, high_us + 0 * low_us):
+            axes.plot(time_s, edge_us, color=SERIES[0], linewidth=1.2)
     for event in history.last.events[pmu]:
         lasting = event.kind in ("holdover", "drift", "free_running", "stuck", "wandering")
         end_s = (event.end_s or history.last.second + 1) if lasting else event.start_s + 1

@@ -22,7 +22,7 @@ from tests.benchmarks.field_cases import (
 )
 from tests.benchmarks.figures import Figure
 
-SEEDS = range(1000, 1100)  # the estimator was tuned on seeds under 100
+SEEDS = range(2000, 2100)  # the estimator was tuned on lower ones
 QUIET_HOURS = 4
 TRIALS = {
     "": {},

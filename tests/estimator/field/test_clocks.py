@@ -1,0 +1,129 @@
+import numpy as np
+import pytest
+
+from estimator.field import FieldEstimator, FieldSettings
+from estimator.interface import Window
+from tests.estimator.field.synthetic import RAD_PER_US, assert_skews, estimates_of, off_nominal, windows_of
+
+SKEWS = np.array([20.0, -15.0, 0.0, 5.0])
+
+
+def test_skew_is_carried_from_second_to_second_as_well_as_least_squares_allows():
+    estimates = estimates_of(windows_of(SKEWS, 60), frequency_hz=60)
+    best_ppm = 1e-3 / np.sqrt(60 * 30 / 12) / RAD_PER_US
+    assert_skews(estimates[-1], SKEWS, 1.25 * best_ppm)
+    assert estimates[-1].skew_sigma_ppm.min() > 0.9 * best_ppm
+    assert (estimates[0].skew_sigma_ppm > 6 * best_ppm).all()
+    assert (estimates[-1].relative_to, estimates[-1].events) == ("frequency", ((),) * 4)
+
+
+def test_a_wandering_common_phase_is_not_taken_for_skew():
+    last = estimates_of(windows_of(SKEWS, angle_rad=off_nominal))[-1]
+    assert_skews(last, SKEWS, 0.8)
+    assert (last.relative_to, last.events) == ("reset", ((),) * 4)
+
+
+def test_figures_are_relative_to_the_reference():
+    last = estimates_of(windows_of(SKEWS, angle_rad=off_nominal), reference=1)[-1]
+    assert_skews(last, SKEWS - SKEWS[1], 0.7)
+    assert (last.relative_to, last.skew_ppm[1], last.skew_sigma_ppm[1]) == ("reference", 0, 0)
+
+
+@pytest.mark.parametrize("offset_hz", [-4.6, 0.37, 2.0])
+@pytest.mark.parametrize("stated", [False, True])
+def test_angles_that_wrap_and_lie_far_apart(offset_hz, stated):
+    windows = windows_of(SKEWS, 12, angle_rad=lambda t: 2 * np.pi * offset_hz * t + [3.14, -3.14, 2.1, 0])
+    last = estimates_of(windows, frequency_hz=60 + offset_hz if stated else None)[-1]
+    assert_skews(last, SKEWS * 60 / (60 + offset_hz), 1.1)
+    assert not any(last.events)
+
+
+def test_a_lone_pmus_skew_comes_from_its_reset_and_is_unknown_before_the_first():
+    estimates = estimates_of(windows_of([-15.0], 8, noise=5e-5, angle_rad=off_nominal))
+    assert np.isnan(estimates[0].skew_ppm).all()
+    assert_skews(estimates[-1], -15.0, 0.4)
+
+
+def test_before_the_first_reset_only_differences_are_known():
+    first = estimates_of(windows_of(SKEWS, 1, angle_rad=off_nominal))[0]
+    assert (first.skew_sigma_ppm > 20).all()
+    difference = np.array([1, -1, 0, 0])
+    assert difference @ first.skew_covariance_ppm2 @ difference < 3.5**2
+    assert difference @ first.skew_ppm == pytest.approx(35, abs=10)
+
+
+def test_what_cannot_be_observed_is_nan():
+    windows = windows_of(SKEWS, 5)
+    for window in windows:
+        window.voltage_pu[:, 2] = np.nan
+    last = estimates_of(windows, frequency_hz=60)[-1]
+    assert (
+        np.isnan(last.skew_ppm).tolist() == np.isnan(last.voltage_pu).tolist() == [False, False, True, False]
+    )
+    assert np.isnan(last.offset_us).all()
+    assert np.isnan(estimates_of(windows, reference=2)[-1].skew_ppm).all()
+    assert np.isnan(estimates_of(windows_of(SKEWS, 5, rate=1), frequency_hz=60)[-1].skew_ppm).all()
+
+
+def test_each_pmus_noise_is_learned_and_weighs_its_skew():
+    noise = np.array([1e-4, 3e-4, 3e-4, 3e-3])
+    last = estimates_of(windows_of(SKEWS, noise=noise), frequency_hz=60)[-1]
+    np.testing.assert_allclose(last.noise[1], noise, rtol=0.12)
+    assert_skews(last, SKEWS, 1.4 * noise / np.sqrt(20 * 30 / 12) / RAD_PER_US)
+
+
+@pytest.mark.parametrize(("smeared", "width_s"), [([1], 0.08), ([0, 1, 2, 3], 0.08), ([0, 1, 2, 3], 0.25)])
+def test_a_smeared_reset_does_not_bias_the_skew(smeared, width_s):
+    def smear(time_s):
+        from_edge_s = (time_s + 0.5) % 1 - 0.5
+        pull = np.maximum(0.5 - abs(from_edge_s) / width_s, 0) * np.where(from_edge_s >= 0, 1, -1)
+        return -RAD_PER_US * pull * SKEWS * np.isin(range(4), smeared)
+
+    windows = windows_of(SKEWS, 40, noise=3e-4, angle_rad=smear)
+    plain_ppm = (
+        np.mean([np.polyfit(w.time_s, np.angle(w.voltage_pu[:, 1]), 1)[0] for w in windows]) / -RAD_PER_US
+    )
+    assert abs(plain_ppm - SKEWS[1]) > 1
+    assert_skews(estimates_of(windows, frequency_hz=60)[-1], SKEWS, 0.35)
+
+
+def test_pmus_at_different_rates():
+    windows = windows_of(SKEWS, rate=60, angle_rad=off_nominal)
+    for window in windows:
+        window.voltage_pu[np.arange(60)[:, None] % [1, 2, 3, 6] > 0] = np.nan
+    last = estimates_of(windows)[-1]
+    assert_skews(last, SKEWS, 1.2)
+    assert last.skew_sigma_ppm[3] > last.skew_sigma_ppm[0]
+
+
+def test_outliers_are_set_aside_and_counted():
+    windows = windows_of(SKEWS, angle_rad=off_nominal)
+    for window in windows:
+        window.voltage_pu[25, 0] *= np.exp(0.2j)
+    estimates = estimates_of(windows)
+    assert_skews(estimates[-1], SKEWS, 0.8)
+    assert sum(each.outliers for each in estimates).tolist() == [20, 0, 0, 0]
+
+
+def test_missing_seconds_and_empty_windows():
+    windows = windows_of(SKEWS, 40, angle_rad=off_nominal)
+    last = estimates_of([*windows[:8], Window.of([], np.empty((0, 4)), 10), *windows[30:]])[-1]
+    assert_skews(last, SKEWS, 0.9)
+    assert not any(last.events)
+
+
+def test_a_source_that_is_not_at_the_stated_frequency_is_no_longer_believed():
+    last = estimates_of(windows_of(SKEWS, angle_rad=lambda t: 2 * np.pi * 0.002 * t), frequency_hz=60)[-1]
+    assert (last.relative_to, last.events) == ("reset", ((),) * 4)
+    assert last.frequency_left_s <= 2
+    assert_skews(last, SKEWS, 0.8)
+
+
+def test_bad_arguments_are_refused():
+    for settings in ({"frequency_hz": -1}, {"slack_known": True}, {"ratio_sigma": np.nan}):
+        with pytest.raises(ValueError, match=r"frequency|standard deviations"):
+            FieldSettings(**settings)
+    with pytest.raises(ValueError, match="reference"):
+        FieldEstimator.without_grid(2, 60, FieldSettings(reference=2))
+    with pytest.raises(ValueError, match="in order"):
+        estimates_of(windows_of(SKEWS, 2)[::-1])
