@@ -29,6 +29,7 @@ def run(
     out: Out = None,
 ) -> None:
     """Emulate PMUs, estimate the grid and their clocks, and judge the result."""
+    from hil.instruments.log import exchanges_saved_on_fault
     from hil.scenario import load_scenario
 
     if seeds is None and (jobs or scheduler):
@@ -36,7 +37,10 @@ def run(
     if seeds is not None and (realtime or rig):
         raise InputError("--seeds runs emulated PMUs as fast as it can; leave out --realtime and --rig")
     loaded = load_scenario(scenario)
-    with progress("Running" if seeds is None else "Seeds", seeds or loaded.duration_s) as advance:
+    with (
+        exchanges_saved_on_fault(out),
+        progress("Running" if seeds is None else "Seeds", seeds or loaded.duration_s) as advance,
+    ):
         from hil.loop.run import run as run_once
         from hil.loop.sweep import sweep
 

@@ -90,6 +90,7 @@ def _draw_skews(scenario: Scenario, series: Series, pmus: dict[int, Pmu], figure
         axes.set_xlim(0, scenario.duration_s)
     for axes in grid.flat[len(pmus) :]:
         axes.remove()
+        grid[-2, -1].tick_params(labelbottom=True)
     figure.supxlabel(_TIME, fontsize="medium")
     figure.supylabel("skew (ppm)", fontsize="medium")
     _legend(figure)

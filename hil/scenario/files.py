@@ -46,7 +46,8 @@ def make_scenario(keys: Mapping[str, Any]) -> Scenario:
 def as_toml(scenario: Scenario, seed: int) -> str:
     """A file that repeats the run."""
     keys = scenario.model_dump(exclude_unset=True, exclude_none=True)
-    return tomli_w.dumps(keys | {"format_version": scenario.format_version, "seed": seed})
+    keys["pmu"] = [{key: pmu[key] for key in ("station", "bus") if key in pmu} | pmu for pmu in keys["pmu"]]
+    return tomli_w.dumps({"format_version": scenario.format_version} | keys | {"seed": seed})
 
 
 def _find(name_or_path: str | Path) -> Path:

@@ -217,7 +217,9 @@ def _schedule(scenario: Scenario, grid: Grid) -> Schedule | None:
     loads, options = scenario.loads, ReadOptions(**scenario.forecast.model_dump(exclude={"file"}))
     path = scenario.folder / scenario.forecast.file
     try:
-        return load_forecast(path, grid, loads.sigma_percent / 100, loads.correlation, options)
+        return load_forecast(
+            path, grid, load_sigma=loads.sigma_percent / 100, correlation=loads.correlation, options=options
+        )
     except InputError as error:
         # The reader advises flags; here the same options are keys.
         cause = re.sub(
