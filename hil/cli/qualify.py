@@ -46,15 +46,17 @@ def qualify(
     With --out, each point is saved as it finishes, and the same command resumes an interrupted campaign.
     """
     from hil.compliance.qualify import qualify
+    from hil.instruments.log import exchanges_saved_on_fault
 
     if out is None and rig is not None and not dry_run:
         out = _folder_for_hardware(rig)
     try:
-        result = qualify(
-            rig, pmu_class=pmu_class, nominal_hz=nominal, rate=rate, tests=tests, quick=quick, limits=limits,
-            algorithm=algorithm, pmu=pmu, device=device, harmonic_phase=harmonic_phase, dry_run=dry_run,
-            out=out, jobs=jobs, scheduler=scheduler, progress=progress,
-        )  # fmt: skip
+        with exchanges_saved_on_fault(out):
+            result = qualify(
+                rig, pmu_class=pmu_class, nominal_hz=nominal, rate=rate, tests=tests, quick=quick,
+                limits=limits, algorithm=algorithm, pmu=pmu, device=device, harmonic_phase=harmonic_phase,
+                dry_run=dry_run, out=out, jobs=jobs, scheduler=scheduler, progress=progress,
+            )  # fmt: skip
     except KeyboardInterrupt:
         if out is not None and not dry_run:
             say(f"Interrupted. The finished points are saved; to resume, run it again with --out {out}")

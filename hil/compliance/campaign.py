@@ -105,7 +105,8 @@ def _beyond(test: str, setup: Setup, has_antenna_switch: bool) -> str | None:
     if (kind := {"voltage": "V", "current": "I"}.get(test)) and all(name[0] != kind for name in setup.wired):
         return f"no {test} input is wired"
     if test in STEP_TESTS and setup.timing != "pps":
-        return "equivalent-time sampling needs steps at known times, and so a start on 1PPS"
+        instead = ", not by a reference PMU" if setup.timing == "reference" else ""
+        return f"equivalent-time sampling needs steps at known times, and so a bench timed by 1PPS{instead}"
     if test in CLOCK_TESTS and setup.timing == "none":
         return "the bench has neither 1PPS nor a reference PMU to compare the clock with"
     if test == "holdover" and not has_antenna_switch:

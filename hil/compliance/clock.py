@@ -142,7 +142,7 @@ def _judge_claims(outcome: Outcome, proven_us: Floats, claimed_us: Floats, place
     if excess_us:
         detail = (
             f"the flags claim an error under {claimed_us[worst]:g} µs{places[worst]}, "
-            f"but it is at least {proven_us[worst]:.3g} µs"
+            f"but it is at least {proven_us[worst]:.4g} µs"
         )
     outcome.judge("understated_us", excess_us, detail)
 

@@ -27,6 +27,9 @@ def span_of(points: Sequence[Point]) -> str:
     """Such as "58 Hz to 62 Hz"."""
     if points and points[0].test in (*STEP_TESTS, "ramp"):
         return " and ".join(sorted({point.series for point in points}))
+    if points and points[0].test == "out_of_band":
+        tones_hz, series = [point.swept for point in points], sorted({point.series for point in points})
+        return f"{min(tones_hz):g} Hz to {max(tones_hz):g} Hz, {', '.join(series)}"
     ordered = sorted(points, key=lambda point: point.swept)
     joint = " and " if len(points) == 2 else " to "
     return joint.join(dict.fromkeys(point.label for point in ordered[:1] + ordered[-1:]))

@@ -22,6 +22,8 @@ def ideal_bench(mode: Mode, pmu: PmuChoice, algorithm: Algorithm | str | None) -
     settings: MeasuringSettings
     if isinstance(pmu, str | Path):
         settings, folder = load_model(pmu, _SettingsFile), Path(pmu).resolve().parent
+        if not settings.model_fields_set:
+            raise InputError(f"{pmu}: holds no settings, so the reference PMU would be tested instead")
     else:
         settings, folder = parse_model(pmu or {}, MeasuringSettings, "pmu"), Path.cwd()
     if isinstance(algorithm, str):

@@ -87,7 +87,8 @@ class Outcome:
             verdict = Verdict.FAIL
         elif not most <= limit.value:
             verdict = Verdict.INCONCLUSIVE
-            span = f"with the bench's uncertainty it lies between {max(least, 0):.3g} and {most:.3g}"
+            cause = "with the bench's uncertainty" + " and what is missing" * bool(self.doubts)
+            span = f"{cause} it lies between {max(least, 0):.3g} and {most:.3g}"
             detail += f"; {doubt if math.isinf(most) else span}"
         elif doubt or self.doubts:
             verdict, detail = Verdict.INCONCLUSIVE, f"within the limit, but {doubt or self.doubts[0]}"

@@ -26,7 +26,7 @@ _MOST_POINTS = 1500
 
 def plot_of(outcome: Outcome, curves: Sequence[Curve], title: str, caption: str = "") -> Plot:
     panels = len({curve.quantity for curve in curves})
-    return Plot(title, partial(_draw, outcome, curves), caption, (9.0, 4.6 if panels > 3 else 2.4))
+    return Plot(title, partial(_draw, outcome, curves), caption, (9.0, 4.6 if panels > 3 else 2.7))
 
 
 def _draw(outcome: Outcome, curves: Sequence[Curve], figure: Figure) -> None:
@@ -55,13 +55,11 @@ def _draw_panel(axes: Axes, outcome: Outcome, quantity: str, curves: Sequence[Cu
         x, y = _broken_at_the_passband(outcome, curve.x[shown], np.maximum(curve.y[shown], floor))
         axes.plot(x, y, marker + line, markersize=2.5, linewidth=1.1, label=curve.series or None)
     if quantity not in _LINEAR:
-        axes.set_yscale("log")
-        axes.set_ylim(floor / 2, top * 3)
-        axes.minorticks_off()
+        _set_logarithmic(axes, floor / 2, top * 2)
     if limit is not None:
         draw_limit(axes, limit.value, "threshold" if "threshold" in quantity else "limit")
-        if finding and 0 < finding.uncertainty < limit.value:
-            band = limit.value - finding.uncertainty, limit.value + finding.uncertainty
+        if finding and 0 < finding.uncertainty < np.inf:
+            band = max(limit.value - finding.uncertainty, floor / 2), limit.value + finding.uncertainty
             axes.axhspan(*band, color=INCONCLUSIVE, alpha=0.25, linewidth=0, label="bench uncertainty")
     elif quantity not in _LINEAR:
         axes.set_title("no limit", loc="right", fontsize=8, color=MUTED)
@@ -69,6 +67,16 @@ def _draw_panel(axes: Axes, outcome: Outcome, quantity: str, curves: Sequence[Cu
     about = QUANTITIES[quantity]
     axes.set_xlabel(SWEPT[outcome.test])
     axes.set_ylabel(f"{about.label[0].upper()}{about.label[1:]} ({about.unit})")
+
+
+def _set_logarithmic(axes: Axes, bottom: float, top: float) -> None:
+    from matplotlib.ticker import LogLocator
+
+    axes.set_yscale("log")
+    axes.set_ylim(bottom, top)
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if top < 300 * bottom else (1,), numticks=12))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
 
 
 def _logarithmic_range(curves: Sequence[Curve], limit: Limit | None) -> tuple[float, float]:

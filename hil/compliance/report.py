@@ -12,7 +12,7 @@ from hil.compliance.judging import judge_tests
 from hil.compliance.limits import Limits
 from hil.compliance.observation import Observation
 from hil.compliance.plots import plot_of
-from hil.compliance.suite import CLOCK_TESTS, QUANTITIES, STEP_TESTS
+from hil.compliance.suite import CLOCK_TESTS, QUANTITIES
 from hil.result import Cell, Check, Listing, Result, Section, Table, Verdict
 
 _ERRORS = ("tve_percent", "fe_hz", "rfe_hz_s")
@@ -22,7 +22,7 @@ _TIMING = {
     "none": "none: TVE cannot be judged",
 }
 _SMALLEST_UNCERTAINTY_RATIO = 4
-_LOG_LINES_SHOWN = 400
+_LOG_LINES_SHOWN = 100
 
 
 def campaign_result(
@@ -114,7 +114,7 @@ def _notes(campaign: Campaign, outcomes: Sequence[Outcome], limits: Limits) -> I
         finding.check.name
         for outcome in outcomes
         for finding in outcome.findings
-        if finding.quantity in _ERRORS
+        if finding.quantity in (*_ERRORS, "magnitude_error_percent")
         and finding.uncertainty * _SMALLEST_UNCERTAINTY_RATIO > finding.limit.value
     ]
     if coarse:
@@ -128,7 +128,8 @@ def _sections(
     campaign: Campaign, outcomes: Sequence[Outcome], device: dict[str, str], limits: Limits, exchanges: str
 ) -> Iterator[Section]:
     yield _matrix(outcomes)
-    yield Table("Device under test", ("Item", "Value"), list(device.items()), on_console=False)
+    tested = [*device.items(), ("Campaign begun", campaign.started)]
+    yield Table("Device under test", ("Item", "Value"), tested, on_console=False)
     yield bench_table(campaign)
     if clock := [row for outcome in outcomes if outcome.test in CLOCK_TESTS for row in _clock_rows(outcome)]:
         caption = "Positive is ahead of UTC, and fast. The time until 1 % TVE may be extrapolated."
@@ -162,7 +163,7 @@ def bench_table(campaign: Campaign) -> Table:
         "Time": "accelerated" if setup.modelled_time else "real",
         "Rated signal": f"{setup.rated_voltage_v:g} V, {setup.rated_current_a:g} A",
         "Wired inputs": ", ".join(setup.wired),
-        "Uncertainty": f"TVE {uncertainty.tve_percent:g} %, FE {uncertainty.fe_hz:g} Hz, "
+        "Uncertainty": f"TVE {uncertainty.tve_percent:.3g} %, FE {uncertainty.fe_hz:g} Hz, "
         f"RFE {uncertainty.rfe_hz_s:g} Hz/s, time {uncertainty.time_us:g} µs, latency {latency}",
     }
     return Table("Bench", ("Item", "Value"), list(rows.items()), on_console=False)
@@ -184,8 +185,10 @@ def _matrix(outcomes: Sequence[Outcome]) -> Table:
             if (margin := margin_percent(finding)) is not None
         ]
         margin, tightest = min(margins, key=lambda pair: pair[0], default=(None, None))
-        remark = outcome.not_run or (QUANTITIES[tightest.quantity].label if tightest else "")
-        if outcome.test == "latency" and outcome.setup.modelled_time and not outcome.not_run:
+        remark = QUANTITIES[tightest.quantity].label if tightest else ""
+        if outcome.not_run:
+            remark = "(run in part)" if outcome.observations else "(not run)"
+        elif outcome.test == "latency" and outcome.setup.modelled_time:
             remark = "latency (modelled)"
         name = outcome.test + (" †" if outcome.unconfirmed else "")
         errors = map(outcome.values.get, _ERRORS)
@@ -210,11 +213,15 @@ def _clock_rows(outcome: Outcome) -> list[Sequence[Cell]]:
     ]
 
 
+def _known_uncertainty(finding: Finding) -> float | None:
+    return None if finding.check.value is None or math.isinf(finding.uncertainty) else finding.uncertainty
+
+
 def _margins(outcomes: Sequence[Outcome]) -> Table:
     rows = [
         (
             finding.check.name + ("" if finding.limit.confirmed else " †"),
-            finding.check.value, finding.uncertainty, finding.limit.value, finding.check.unit,
+            finding.check.value, _known_uncertainty(finding), finding.limit.value, finding.check.unit,
             margin_percent(finding), finding.check.verdict, finding.limit.source,
         )
         for outcome in outcomes
@@ -223,8 +230,6 @@ def _margins(outcomes: Sequence[Outcome]) -> Table:
     caption = (
         "† The limit is unconfirmed. The margin is the share of the limit left after the bench's uncertainty."
     )
-    if any(outcome.test in STEP_TESTS for outcome in outcomes):
-        caption += " Step times are interpolated in ten runs, merged by equivalent-time sampling."
     columns = ("Check", "Worst", "Uncertainty", "Limit", "Unit", "Margin (%)", "Verdict", "Source")
     return Table("Margins", columns, rows, caption, on_console=False, csv_name="margins.csv")
 

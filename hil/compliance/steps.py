@@ -153,7 +153,8 @@ def _judge_response(
         detail += "; the error is beyond it even in the steady state"
     unsettled = any(_is_unsettled(errors, threshold.value) for _, _, errors in courses)
     doubt = f"the error is beyond {level} at an end of the judged time" if unsettled else ""
-    limit = replace(limit, confirmed=limit.confirmed and threshold.confirmed)
+    if not threshold.confirmed:
+        limit = replace(threshold, value=limit.value)
     bounds = least, largest(times_ms(threshold.value - guard))
     outcome.judge(quantity, largest(times), detail, bounds=bounds, doubt=doubt, limit=limit)
     for step in steps:

@@ -37,7 +37,7 @@ def _judge_tve(outcome: Outcome) -> None:
         [seen.reference_percent for seen in outcome.observations]
     )
     bounds = float(np.fmax.reduce(sizes - guards)), float(np.fmax.reduce(sizes + guards))
-    detail = "" if math.isnan(value) else _explain_tve(worst) + _extent(outcome, "tve_percent")
+    detail = "" if math.isnan(value) else _explain_tve(outcome, worst) + _extent(outcome, "tve_percent")
     outcome.judge("tve_percent", value, detail, bounds=bounds)
     for name in outcome.observations[0].ratios:
         errors = [largest(abs(seen.ratios[name] - 1)) for seen in outcome.observations if name in seen.ratios]
@@ -53,20 +53,49 @@ def _extent(outcome: Outcome, quantity: str) -> str:
     return f"; over the limit at {beyond} of {len(errors)} {noun}" if beyond else ""
 
 
-def _explain_tve(seen: Observation) -> str:
+def _explain_tve(outcome: Outcome, seen: Observation) -> str:
     errors = tve_percent(seen)
     channel, frame = np.unravel_index(np.nanargmax(errors), errors.shape)
     name = list(seen.ratios)[channel]
     ratio = seen.ratios[name][frame]
     gain_percent, angle_deg = 100 * (abs(ratio) - 1), float(np.angle(ratio, deg=True))
-    said = f"worst at {seen.point.label}, on {name}: magnitude {gain_percent:+.3f} %, angle {angle_deg:+.3f}°"
+    parts = f"magnitude {gain_percent:+z.3f} %, angle {angle_deg:+z.3f}°"
+    said = f"worst at {seen.point.label}, on {name}: {parts}"
     if abs(abs(angle_deg) - 120) < 15:
         return f"{said}, as when phases are swapped"
     steady = largest(abs(seen.ratios[name] - ratio)) < 0.2 * abs(ratio - 1)
-    if steady and abs(math.radians(angle_deg)) > 3 * abs(gain_percent) / 100:
+    if abs(math.radians(angle_deg)) <= 3 * abs(gain_percent) / 100:
+        return said
+    off_hz = seen.point.signal.frequency_hz - outcome.mode.nominal_hz
+    if steady and off_hz and _angle_at_nominal_deg(outcome, name) < 0.2 * abs(angle_deg):
+        # A clock's error would show at the nominal frequency too.
+        late_ms = -1000 * angle_deg / 360 / off_hz
+        side = "after" if late_ms > 0 else "before"
+        return f"{said}, as from a time tag {abs(late_ms):.3g} ms {side} the middle of the window"
+    if steady:
         ahead_us = -1e6 * angle_deg / 360 / seen.point.signal.frequency_hz
         return f"{said}, as from a clock {abs(ahead_us):.3g} µs {'ahead' if ahead_us > 0 else 'behind'}"
-    return said
+    return f"{said}, as from a clock's sawtooth" if _grows_each_second(seen, name) else said
+
+
+def _angle_at_nominal_deg(outcome: Outcome, channel: str) -> float:
+    """NaN if the test has no such point."""
+    return largest(
+        [
+            largest(np.angle(seen.ratios[channel], deg=True))
+            for seen in outcome.observations
+            if seen.point.signal.frequency_hz == outcome.mode.nominal_hz and channel in seen.ratios
+        ]
+    )
+
+
+def _grows_each_second(seen: Observation, channel: str) -> bool:
+    angle_rad, within_s = np.angle(seen.ratios[channel]), np.round(seen.time_s, 9) % 1
+    # The filter rounds off the tooth's edge.
+    used = np.isfinite(angle_rad) & (abs(within_s - 0.5) < 0.4)
+    if seen.point.signal.change is not None or len(set(within_s[used])) < 3 or not np.ptp(angle_rad[used]):
+        return False
+    return bool(abs(np.corrcoef(within_s[used], angle_rad[used])[0, 1]) > 0.95)
 
 
 def _judge_without_utc(outcome: Outcome, doubt: str) -> None:

@@ -1,5 +1,7 @@
 """The reference PMU at every point of all 18 configurations, and beside an independent implementation."""
 
+import re
+
 from hil.compliance.qualify import qualify
 from hil.compliance.suite import REQUIRED_MODES
 from hil.result import Verdict
@@ -24,8 +26,19 @@ def measure():
         "Full campaigns that the reference PMU passes", passed, "campaigns", "18", passed == 18, beside
     )
 
-    figures = [each for mode in MODES for row in ERRORS for each in compare_errors(mode, row)]
-    figures += [each for mode in MODES for each in compare_times(mode)]
-    agreeing = sum(each.agrees for each in figures)
+    errors = [each for mode in MODES for row in ERRORS for each in compare_errors(mode, row)]
+    times = [each for mode in MODES for each in compare_times(mode)]
+    agreeing, count = sum(each.agrees for each in errors + times), len(errors + times)
     work = "Figures that match an independent implementation of Annex C"
-    yield Figure(work, agreeing, "figures", str(len(figures)), agreeing == len(figures))
+    yield Figure(work, agreeing, "figures", str(count), agreeing == count)
+    groups = {
+        "errors above the wire's rounding": [each for each in errors if each.tolerance > each.rounding],
+        "errors near the wire's rounding": [each for each in errors if each.tolerance <= each.rounding],
+        "response times and delay": [each for each in times if re.search("response|delay", each.name)],
+        "overshoot and latency": [each for each in times if re.search("overshoot|latency", each.name)],
+    }
+    for name, group in groups.items():
+        worst = max(group, key=lambda each: each.share_of_tolerance)
+        beside = f"{worst.name}: {worst.ours:.4g} against {worst.theirs:g}"
+        share = 100 * worst.share_of_tolerance
+        yield Figure(f"Worst deviation, {name}", share, "% of tolerance", "100 %", worst.agrees, beside)

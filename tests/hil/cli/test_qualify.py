@@ -106,6 +106,12 @@ def test_bad_usage_gets_one_line(cli, arguments, words):
     assert words in outcome.stderr
 
 
+def test_an_empty_settings_file_does_not_stand_for_the_reference_pmu(cli, tmp_path):
+    (tmp_path / "pmu.toml").touch()
+    outcome = cli("qualify", "--pmu", tmp_path / "pmu.toml")
+    assert outcome.exit_code == 2 and "holds no settings" in outcome.stderr
+
+
 def test_a_folder_without_a_campaign_is_named(cli, tmp_path):
     outcome = cli("campaign", "judge", tmp_path)
     assert outcome.exit_code == 2 and "holds no campaign" in outcome.stderr

@@ -79,10 +79,15 @@ class Comparison:
     ours: float
     theirs: float
     tolerance: float
+    rounding: float = 0.0  # of a 32-bit float on the wire, or of the last digit given
+
+    @property
+    def share_of_tolerance(self):
+        return abs(self.ours - self.theirs) / (self.tolerance + self.rounding)
 
     @property
     def agrees(self):
-        return abs(self.ours - self.theirs) <= self.tolerance
+        return self.share_of_tolerance <= 1
 
 
 def observations(mode, tests, keep=lambda point: True, samples_per_cycle=16):
@@ -115,7 +120,7 @@ def compare_errors(mode, row):
         max(largest(each.rfe_hz_s) for each in seen),
     )
     return [
-        Comparison(f"{mode}, {row}, {name}", value, theirs, 0.05 * theirs + wire)
+        Comparison(f"{mode}, {row}, {name}", value, theirs, 0.05 * theirs, wire)
         for name, value, theirs, wire in zip(("TVE+", "TVE", "FE", "RFE"), ours, expected, _WIRE, strict=True)
     ]
 
@@ -133,7 +138,7 @@ def compare_times(mode):
             ours = 1000 * response_s(step.time_s, error, threshold)
             found.append(Comparison(f"{name}, response to {threshold}", ours, theirs, interval_ms))
         found.append(
-            Comparison(f"{name}, overshoot", step.overshoot_percent("V1"), overshoot, 0.05 * overshoot + 0.05)
+            Comparison(f"{name}, overshoot", step.overshoot_percent("V1"), overshoot, 0.05 * overshoot, 0.05)
         )
         found.append(Comparison(f"{name}, delay", 1000 * step.delay_s("V1"), DELAYS_MS[column], interval_ms))
     return [

@@ -242,6 +242,7 @@ def test_a_dask_cluster_gives_the_same(finished, tmp_path):
         "processes": False,
         "protocol": "tcp",
         "host": "127.0.0.1",
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},  # else it takes 8787
     }
     with distributed.LocalCluster(
         **options, dashboard_address=None, local_directory=tmp_path / "dask"

@@ -1,6 +1,7 @@
 """Each defective PMU fails the test that should catch it, and the report says why."""
 
 import math
+import re
 
 import pytest
 
@@ -18,15 +19,21 @@ LIAR = {"skew_ppm": 10, "honest_flags": False}
 # The PMU, the check that it fails, the value that theory gives (or None), and words of the explanation.
 DEFECTS = {
     "40 µs offset": ({"offset_us": 40}, "phase: TVE", 40 * TVE_PER_US, "a clock 40 µs ahead"),
+    "40 µs offset, off nominal": ({"offset_us": 40}, "frequency: TVE", 1.56, "a clock 40"),
     "40 µs offset, clock": ({"offset_us": -40}, "clock: offset", 40, "40 µs behind UTC"),
     "a cycle of offset": ({"offset_us": 1e6 / 60}, "clock: offset", 1e6 / 60, "ahead of UTC"),
-    "35 ppm sawtooth": ({"skew_ppm": 35}, "phase: TVE", 35 * 29 / 30 * TVE_PER_US, "angle -0.73"),
+    "35 ppm sawtooth": ({"skew_ppm": 35}, "phase: TVE", 35 * 29 / 30 * TVE_PER_US, "a clock's sawtooth"),
     "35 ppm sawtooth, clock": ({"skew_ppm": 35}, "clock: sawtooth", 35, "ppm fast between pulses"),
     "1.2 % gain": ({"gain_error_percent": 1.2}, "voltage: TVE", 1.2, "magnitude +1.20"),
-    "P filter sold as M": ({"filter_class": "P", "class": "M"}, "out_of_band: TVE", None, "5 Hz on"),
+    "P filter sold as M": (
+        {"filter_class": "P", "class": "M"},
+        "out_of_band: TVE",
+        None,
+        "over the limit at",
+    ),
     "M filter sold as P": ({"filter_class": "M"}, "phase_step: TVE response time", None, "+10°"),
     "no off-nominal correction": ({"algorithm": faulty.one_cycle_dft}, "frequency: TVE", None, "at 58 Hz"),
-    "tag at the end": (END_TAG, "frequency: TVE", 100 * 2 * math.pi * 2 * END_TAG_S, "angle"),
+    "tag at the end": (END_TAG, "frequency: TVE", 100 * 2 * math.pi * 2 * END_TAG_S, "tag 15.6 ms after"),
     "tag at the end, step": (END_TAG, "magnitude_step: delay", None, "after the step"),
     "tag at the end, ramp": (END_TAG, "ramp: FE", END_TAG_S, "Hz/s"),
     "no ROCOF, modulation": ({"algorithm": faulty.no_rocof}, "phase_modulation: RFE", 0.8 * math.pi, "2 Hz"),
@@ -59,6 +66,13 @@ def test_a_defect_fails_the_test_that_should_catch_it(defect):
     assert (result.verdict, check.verdict) == (Verdict.FAIL, Verdict.FAIL)
     assert words in check.detail
     assert value is None or check.value == pytest.approx(value, rel=0.03)
+
+
+def test_a_p_filter_sold_as_m_is_worst_at_the_edge_of_the_band():
+    tve, fe = run("out_of_band", filter_class="P", **{"class": "M"}).checks
+    assert re.match("worst at (45|75) Hz on", tve.detail) and fe.verdict == Verdict.FAIL
+    # The two-cycle triangle passes sinc²(15 / 60) of the 10 % interferer.
+    assert tve.value == pytest.approx(10 * (math.sin(math.pi / 4) / (math.pi / 4)) ** 2, rel=0.2)
 
 
 @pytest.mark.parametrize("pmu", [{"offset_us": 24}, {"gain_error_percent": -0.9}, {"phase_error_deg": 0.5}])

@@ -44,6 +44,9 @@ def test_the_data_file_agrees_with_the_standards_rules(mode):
     for test in ("magnitude_step", "phase_step"):
         times = values(limits, test, ("tve_response_ms", "fe_response_ms", "rfe_response_ms", "delay_ms"))
         assert times == pytest.approx([1000 * time_s for time_s in (*responses_s, 1 / (4 * rate))])
+        thresholds = values(limits, test, ("tve_threshold_percent", "fe_threshold_hz", "rfe_threshold_hz_s"))
+        assert thresholds == [1, 0.005, 0.4 if is_p else 0.1]
+        assert limits.get(test, "rfe_threshold_hz_s").confirmed != is_p
         assert values(limits, test, ["overshoot_percent"]) == [5 if is_p else 10]
     assert values(limits, "latency", ["latency_ms"]) == [pytest.approx((2000 if is_p else 7000) / rate)]
     assert all(limit.source in limits.sources for limit in limits.by_test.values())

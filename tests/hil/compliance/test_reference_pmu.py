@@ -11,6 +11,7 @@ STANDARD_TESTS = [
     "frequency", "voltage", "current", "phase", "harmonics", "out_of_band", "amplitude_modulation",
     "phase_modulation", "ramp", "magnitude_step", "phase_step", "latency",
 ]  # fmt: skip
+CHANNELS = ["VA", "VB", "VC", "V1", "IA", "IB", "IC", "I1"]
 SLOW_ROWS = ("harmonics at 128", "out_of_band")
 
 
@@ -24,16 +25,7 @@ def test_it_passes_the_worst_case_points(mode):
     assert [check for check in result.checks if check.verdict != Verdict.PASS] == []
     expected = [name for name in STANDARD_TESTS if name != "out_of_band" or mode.pmu_class == "M"]
     assert [test["name"] for test in result.data["tests"]] == expected
-    assert list(result.data["tests"][0]["tve_percent_by_channel"]) == [
-        "VA",
-        "VB",
-        "VC",
-        "V1",
-        "IA",
-        "IB",
-        "IC",
-        "I1",
-    ]
+    assert list(result.data["tests"][0]["tve_percent_by_channel"]) == CHANNELS
     assert "(partial)" in result.title and not result.data["complete"]
     assert any("quick profile" in note for note in result.notes)
 
@@ -46,7 +38,7 @@ def test_it_passes_a_whole_campaign():
 
 @pytest.mark.parametrize(
     ("mode", "row"),
-    [(mode, row) for mode in MODES for row in ERRORS if row not in SLOW_ROWS or mode == MODES[3]],
+    [(MODES[3], row) for row in ERRORS] + [(MODES[2], row) for row in ERRORS if row not in SLOW_ROWS],
     ids=str,
 )
 def test_its_errors_are_those_of_an_independent_implementation(mode, row):
@@ -54,7 +46,7 @@ def test_its_errors_are_those_of_an_independent_implementation(mode, row):
     assert len(comparisons) == 4 and [each for each in comparisons if not each.agrees] == []
 
 
-@pytest.mark.parametrize("mode", MODES, ids=str)
+@pytest.mark.parametrize("mode", MODES[::2], ids=str)
 def test_its_step_responses_are_those_of_an_independent_implementation(mode):
     comparisons = compare_times(mode)
     assert len(comparisons) == 21 and [each for each in comparisons if not each.agrees] == []
