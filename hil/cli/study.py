@@ -43,15 +43,14 @@ def _items(text: str) -> list[str]:
     return [item.strip() for item in text.split(",") if item.strip()]
 
 
-def _assumptions(arguments: dict[str, Any]) -> Any:
-    """From those of a command's arguments that are assumptions and were given."""
+def _assumptions(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those of a command's arguments that are assumptions and were given."""
     from dataclasses import fields
 
     from hil.studies.assumptions import Assumptions
 
     given = {each.name: arguments.get(each.name) for each in fields(Assumptions)}
-    given["read_options"] = arguments["options"]
-    return Assumptions(**{name: value for name, value in given.items() if value is not None})
+    return {name: value for name, value in given.items() if value is not None}
 
 
 @app.command()
@@ -83,8 +82,8 @@ def accuracy(
     assumptions = _assumptions(locals())
     with progress("Monte Carlo", runs or None) as advance:
         result = study_accuracy(
-            grid, _items(buses), frames, runs=runs, seed=seed, assumptions=assumptions,
-            jobs=jobs, scheduler=scheduler, progress=advance,
+            grid, _items(buses), frames, runs=runs, seed=seed,
+            jobs=jobs, scheduler=scheduler, progress=advance, **assumptions,
         )  # fmt: skip
     finish(result, as_json, out)
 
@@ -125,8 +124,8 @@ def place(
     with progress("PMUs placed", count) as advance:
         result = study_place(
             grid, count, target_pu=target_pu, existing=_items(existing), forbidden=_items(forbidden),
-            objective=objective.lower(), frames=frames, assumptions=assumptions,
-            jobs=jobs, scheduler=scheduler, progress=advance,
+            objective=objective.lower(), frames=frames,
+            jobs=jobs, scheduler=scheduler, progress=advance, **assumptions,
         )  # fmt: skip
     finish(result, as_json, out)
 

@@ -18,13 +18,16 @@ def study_accuracy(
     *,
     runs: int = 0,
     seed: int = 1,
-    assumptions: Assumptions | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int], None] | None = None,
+    **assumptions: Any,
 ) -> Result:
-    """The ARMSE of SASE, GT and BLSE at the end of a one-second window; with `runs`, simulated too."""
-    setting = Setting.of(grid, assumptions)
+    """The ARMSE of SASE, GT and BLSE at the end of a one-second window; with `runs`, simulated too.
+
+    Further keywords are the fields of `Assumptions`.
+    """
+    setting = Setting.of(grid, Assumptions(**assumptions))
     case = Case(tuple(setting.indices(buses)), frames)
     (outcome,) = evaluate(setting, [case], runs, seed, jobs, scheduler, progress)
     labels = [setting.grid.labels[bus] for bus in case.buses]

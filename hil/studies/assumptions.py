@@ -34,7 +34,7 @@ class Assumptions:
     nominal_hz: float | None = None  # the grid's own unless given
     forecast: str | Path | None = None  # a demand file
     at: str | None = None  # the ISO time at which to read it; else it is history
-    read_options: ReadOptions = field(default_factory=ReadOptions)
+    options: ReadOptions = field(default_factory=ReadOptions)
 
     def noise(self, nominal_hz: float) -> Noise:
         spans = {
@@ -67,8 +67,7 @@ class Setting:
     facts: dict[str, str]
 
     @staticmethod
-    def of(grid: str | Path | Grid | Any, assumptions: Assumptions | None) -> "Setting":
-        given = assumptions or Assumptions()
+    def of(grid: str | Path | Grid | Any, given: Assumptions) -> "Setting":
         if not isinstance(grid, Grid):
             grid = load_grid(grid, nominal_hz=given.nominal_hz)
         noise, rad = given.noise(grid.nominal_hz), rad_per_us(grid.nominal_hz)
@@ -114,7 +113,7 @@ def _prior(grid: Grid, given: Assumptions) -> tuple[GridPrior, list[str]]:
         return grid.prior(given.load_sigma_percent / 100, given.correlation), []
     from hil.grids.forecast import load_forecast
 
-    sigma, options = given.load_sigma_percent / 100, given.read_options
+    sigma, options = given.load_sigma_percent / 100, given.options
     schedule = load_forecast(
         given.forecast, grid, load_sigma=sigma, correlation=given.correlation, options=options
     )
@@ -126,6 +125,6 @@ def _unix_second(given: Assumptions) -> int:
         moment = datetime.fromisoformat(given.at or "")
     except ValueError:
         raise InputError(f"--at needs a time such as 2025-06-01T18:00Z, not {given.at!r}") from None
-    if moment.tzinfo is None and given.read_options.time_zone is not None:
+    if moment.tzinfo is None and given.options.time_zone is not None:
         raise InputError("beside --time-zone, give --at its own offset, as in 2025-06-01T18:00+02:00")
     return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())

@@ -9,7 +9,7 @@ from estimator import two_node
 from estimator.linear_model import Reals
 from hil.result import Result, Table
 from hil.studies.accuracy import rows_table
-from hil.studies.assumptions import Setting, rad_per_us
+from hil.studies.assumptions import Assumptions, Setting, rad_per_us
 from hil.studies.monte_carlo import Case, Outcome, agreement, evaluate, notes_on
 from hil.studies.paper_plots import plots
 from hil.studies.place import greedy_order
@@ -28,7 +28,7 @@ def study_paper(
     progress: Callable[[int], None] | None = None,
 ) -> Result:
     """ARMSE against the number of PMUs, and against the frames in a window."""
-    setting = Setting.of("ieee123", None)
+    setting = Setting.of("ieee123", Assumptions())
     order = tuple(bus for bus, _ in islice(greedy_order(setting, "gt", _USUAL_FRAMES), _MOST_PMUS))
     frames = range(1, _MOST_FRAMES + 1)
     cases = [Case(order[:count], _USUAL_FRAMES) for count in range(1, _MOST_PMUS + 1)]

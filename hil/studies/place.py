@@ -33,14 +33,17 @@ def study_place(
     forbidden: Sequence[Bus] = (),
     objective: str = "sase",
     frames: int = 30,
-    assumptions: Assumptions | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int], None] | None = None,
+    **assumptions: Any,
 ) -> Result:
-    """Add up to `count` PMUs, each where it lowers the voltage ARMSE most, until `target_pu` is met."""
+    """Add up to `count` PMUs, each where it lowers the voltage ARMSE most, until `target_pu` is met.
+
+    Further keywords are the fields of `Assumptions`.
+    """
     _check_request(count, target_pu, objective, frames, len(existing))
-    setting = Setting.of(grid, assumptions)
+    setting = Setting.of(grid, Assumptions(**assumptions))
     installed, barred = setting.indices(existing), setting.indices(forbidden)
     mapper = partial(parallel_map, jobs=jobs, scheduler=scheduler)
     steps = greedy_order(setting, objective, frames, installed, barred, mapper)

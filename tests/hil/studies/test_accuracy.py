@@ -6,7 +6,6 @@ import pytest
 
 from estimator import placement
 from hil.studies.accuracy import study_accuracy
-from hil.studies.assumptions import Assumptions
 from hil.studies.monte_carlo import Case, Outcome, agreement
 from hil.studies.place import study_place
 from tests.estimator.test_accuracy import GREEDY_ORDER, REFERENCE
@@ -32,8 +31,7 @@ def test_the_command_gives_the_reference_and_simulation_bears_it_out(cli):
 
 
 def test_theory_fails_where_the_power_flow_is_far_from_linear():
-    wide = Assumptions(load_sigma_percent=500)
-    result = study_accuracy("two_node", [2], runs=200, assumptions=wide, jobs=1)
+    result = study_accuracy("two_node", [2], runs=200, load_sigma_percent=500, jobs=1)
     assert result.verdict == "fail"
     assert "trust the simulated figures" in result.notes[0]
 

@@ -5,7 +5,6 @@ import pytest
 from estimator import placement
 from estimator.accuracy import Deployment, paper_times
 from hil.grids import load_grid
-from hil.studies.assumptions import Assumptions
 from hil.studies.place import study_place
 from tests.estimator.test_accuracy import GREEDY_ORDER
 
@@ -53,5 +52,5 @@ def test_a_target_beyond_every_bus_fails_and_one_already_met_needs_none():
     beyond = study_place("epfl", target_pu=1e-9)
     assert (beyond.verdict, sorted(beyond.data["buses"])) == ("fail", [2, 3, 4, 5, 6])
     assert "No bus is left" in beyond.notes[0]
-    certain = study_place("epfl", target_pu=1e-9, assumptions=Assumptions(load_sigma_percent=0))
+    certain = study_place("epfl", target_pu=1e-9, load_sigma_percent=0)
     assert (certain.verdict, certain.data["pmus_needed"]) == ("pass", 0)
