@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -16,7 +16,6 @@ from estimator.field.arrays import (
     Mask,
     Phasors,
     Reals,
-    along,
     ratio,
 )
 from estimator.field.common_mode import CommonSeries
@@ -25,26 +24,17 @@ from estimator.field.jumps import OwnJumps
 from estimator.field.movement import BeyondLoads, Wandering
 from estimator.field.outcome import FieldEstimate
 from estimator.field.readout import ClockFigures, Shared, voltages
-from estimator.field.reduction import Admitted, Reduced, Reducer
+from estimator.field.reduction import Admitted, Reducer
 from estimator.field.reset import SharedReset
-from estimator.field.screening import FIRST_GUARD_S
+from estimator.field.screening import FIRST_GUARD_S, usual_magnitude
+from estimator.field.seen import Seen
 from estimator.field.settings import FieldSettings
-from estimator.field.tracker import Correction, Tracker
+from estimator.field.tracker import Tracker
 from estimator.interface import Window
 from estimator.prior import GridPrior
 
 _SMEAR_BIAS = 0.1  # of a skew that was fitted through smeared frames
 _MAGNITUDE_WALK = 1e-3**2  # a second, while no PMU reports
-
-
-@dataclass(frozen=True)
-class _Seen:
-    reduced: Reduced
-    predicted: Reals
-    correction: Correction
-    series: CommonSeries
-    share: Reals  # (2, m): the weights of the PMUs that speak for the grid
-    design: Reals
 
 
 class FieldEstimator:
@@ -101,19 +91,13 @@ class FieldEstimator:
         free, (estimate, seen) = self._free, self._step(window)
         shared = np.full((2, len(window.time_s)), np.nan)
         if seen is not None:
-            lines = seen.design @ self._tracker.state.mean
-            for quantity in (MAGNITUDE, ANGLE):
-                share = seen.share[quantity]
-                course = (
-                    seen.series.mean_of(quantity, share) - along(lines[quantity], seen.series.time_s) @ share
-                )
-                shared[quantity] = np.interp(window.time_s, seen.series.time_s, course * free[quantity])
+            shared = seen.common_course(self._tracker.state, window.time_s) * free[:, None]
             if not free[ANGLE]:
                 shared[ANGLE] = self._source_angle(window.second, window.time_s)
         change = shared - shared[:, -1:]
         return np.outer((1 + change[MAGNITUDE]) * np.exp(1j * change[ANGLE]), estimate.voltage_pu)
 
-    def _step(self, window: Window) -> tuple[FieldEstimate, _Seen | None]:
+    def _step(self, window: Window) -> tuple[FieldEstimate, Seen | None]:
         if self._last_second is not None and window.second <= self._last_second:
             raise ValueError("windows must come in order")
         if self._first_second is None:
@@ -122,11 +106,16 @@ class FieldEstimator:
         self._last_second = window.second
         if self._settings.fixed_noise is not None:
             self._tracker = Tracker(self._tracker.view, self._nominal_hz, self._settings)
-        admitted = self._reducer.admit(window)
+        view = self._tracker.view
+        if not view.has_grid:
+            view.voltage_pu[:] = usual_magnitude(
+                window, abs(view.voltage_pu) * (self._tracker.windows_seen > 0)
+            )
+        admitted = self._reducer.admit(window, abs(view.voltage_pu[view.buses]))
         self._note_frozen(window, admitted)
         self._tracker.predict(window.second, passed, admitted)
         seen = self._absorb(window, admitted) if admitted.present.any() else None
-        estimate = self._read(window, seen, passed)
+        estimate = self._read(window, admitted, seen, passed)
         if seen is not None and seen.correction.source_left:
             self._frequency_hz, self._frequency_left_s = None, window.second
             self._tracker.distrust_frequency()
@@ -152,9 +141,8 @@ class FieldEstimator:
             elif present[pmu] and log.events:
                 log.end(window.second, "stuck")
 
-    def _absorb(self, window: Window, admitted: Admitted) -> _Seen:
+    def _absorb(self, window: Window, admitted: Admitted) -> Seen:
         tracker, free = self._tracker, self._free
-        self._scale_new_pmus(window, admitted.present)
         base = tracker.view.voltage_pu[tracker.view.buses]
         source = np.exp(1j * self._source_angle(window.second, window.time_s))
         stated_ratio = (self._frequency_hz or self._nominal_hz) / self._nominal_hz
@@ -189,17 +177,9 @@ class FieldEstimator:
             self._own_jumps.observe(series, reduced, bool(free[ANGLE]))
         trusted = weight * (correction.steady | ~correction.steady.any(axis=1, keepdims=True))
         share = ratio(trusted, trusted.sum(axis=1, keepdims=True))
-        return _Seen(reduced, predicted, correction, replace(series, lines=lines), share, design)
+        return Seen(reduced, predicted, correction, replace(series, lines=lines), share, design)
 
-    def _scale_new_pmus(self, window: Window, present: Mask) -> None:
-        tracker = self._tracker
-        if not tracker.has_grid:
-            for pmu in np.flatnonzero(present.any(axis=0) & (tracker.windows_seen == 0)):
-                tracker.view.voltage_pu[pmu] = np.median(np.abs(window.voltage_pu[present[:, pmu], pmu]))
-
-    def _shared(
-        self, quantity: int, window: Window, time_s: float, seen: _Seen | None, passed: int
-    ) -> Shared:
+    def _shared(self, quantity: int, window: Window, time_s: float, seen: Seen | None, passed: int) -> Shared:
         """What all buses have in common at the window's last frame."""
         tracker, row = self._tracker, np.zeros_like(self._tracker.state.mean)
         if not self._free[quantity]:
@@ -224,7 +204,7 @@ class FieldEstimator:
             self._last_magnitude = shared
         return shared
 
-    def _read(self, window: Window, seen: _Seen | None, passed: int) -> FieldEstimate:
+    def _read(self, window: Window, admitted: Admitted, seen: Seen | None, passed: int) -> FieldEstimate:
         tracker, state, pmus = self._tracker, self._tracker.state, len(self._tracker.monitor.clocks)
         time_s = float(window.time_s[-1]) if len(window.time_s) else 0.0
         clocks = ClockFigures(tracker, self._settings)
@@ -240,6 +220,9 @@ class FieldEstimator:
         offset, offset_sigma = clocks.offset()
         angle_error, angle_error_sigma = clocks.angle_error()
         moved = self._movement.moved_rad(tracker, self._free)
+        ramps = np.full(window.voltage_pu.shape, np.nan)
+        if seen is not None:
+            ramps = seen.clock_error_rad(state, window.time_s, bool(self._free[ANGLE]))
         return FieldEstimate(
             second=window.second,
             time_s=time_s,
@@ -269,28 +252,13 @@ class FieldEstimator:
             ratio_error_sigma=np.sqrt(np.abs(state.covariance[state.ratio, state.ratio])),
             noise=np.sqrt(seen.reduced.variance) if seen else np.full((2, pmus), np.nan),
             outliers=seen.reduced.outliers if seen else np.zeros(pmus),
+            out_of_range=admitted.out_of_range,
             witnessed=seen.correction.witnessed if seen else np.zeros(pmus, bool),
             jitter_us=np.sqrt(tracker.restless.jitter[ANGLE, LEVEL]) * abs(tracker.us_per_rad),
-            clock_error_us=self._clock_error(window, seen, moved) * tracker.us_per_rad,
+            clock_error_us=(ramps + moved) * tracker.us_per_rad,
         )
 
     def _relative_to(self) -> Literal["frequency", "reference", "reset"]:
         if self._settings.reference is not None:
             return "reference"
         return "reset" if self._frequency_hz is None else "frequency"
-
-    def _clock_error(self, window: Window, seen: _Seen | None, moved: Reals) -> Reals:
-        """The fitted clock of each PMU plus what each frame leaves unexplained."""
-        if seen is None:
-            return np.full(window.voltage_pu.shape, np.nan)
-        state, time_s, reduced = self._tracker.state, window.time_s, seen.reduced
-        model = seen.design[ANGLE] @ state.mean
-        rest = reduced.angle_rad + along(seen.predicted[ANGLE] - model, time_s)
-        present = reduced.angle_rad != 0
-        if self._free[ANGLE] and reduced.used.any(axis=0).sum() > 1:
-            weight = present * seen.share[ANGLE]
-            rest -= ratio((weight * rest).sum(axis=1), weight.sum(axis=1))[:, None]
-        elif self._free[ANGLE]:
-            used, powers = reduced.used.any(axis=1), np.vander(time_s, 3)
-            rest -= powers @ np.linalg.lstsq(powers[used], rest[used])[0]
-        return np.where(present, rest + moved + state.mean[state.skew] * time_s[:, None], np.nan)

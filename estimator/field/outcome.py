@@ -50,7 +50,8 @@ class FieldEstimate(Estimate):
     ratio_error: Reals
     ratio_error_sigma: Reals
     noise: Reals  # (2, m): of one frame's relative magnitude and angle in rad
-    outliers: Reals  # (m,) frames set aside in this window
+    outliers: Reals  # (m,) gross ones, set aside in this window
+    out_of_range: Reals  # (m,) frames too weak or too strong to have a meaningful angle
     witnessed: Mask  # (m,) in this window a drift would have shown against another PMU or the source
     jitter_us: Reals  # (m,) how far the angle scatters from second to second, beyond the noise
     clock_error_us: Reals  # (n, m): each frame's angle against the grid's, as time

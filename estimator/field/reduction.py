@@ -7,13 +7,13 @@ import numpy as np
 from estimator.field.arrays import ANGLE, MAGNITUDE, SLOPE, Mask, Phasors, Reals, along
 from estimator.field.line_fit import LineFit, fit_lines, unwrapped_angles
 from estimator.field.noise import NoiseModel
-from estimator.field.screening import FrozenValues, ResetSmear
+from estimator.field.screening import FrozenValues, ResetSmear, in_range
 from estimator.interface import Window
 from estimator.parameters import Noise
 
 _DISTURBANCE = 0.02  # of the common magnitude, within a second
 _LOAD_CHANGE = 1e-3  # likewise, from one second to the next
-_DEAD = 1e-30
+_GROSS = 3e-3  # a smaller outlier may be the last digit of a rounded value
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Admitted:
     present: Mask  # (n, m)
     flagged: Mask  # (m,) the PMU ends the window without its time source
     frozen: Mask  # (n, m)
+    out_of_range: Reals  # (m,) frames
 
 
 @dataclass(frozen=True)
@@ -50,16 +51,17 @@ class Reducer:
     def forget_noise(self) -> None:
         self._noise = NoiseModel(self._noise.variance.shape[1])
 
-    def admit(self, window: Window) -> Admitted:
-        present = np.isfinite(window.voltage_pu) & (np.abs(window.voltage_pu) > _DEAD)
+    def admit(self, window: Window, usual_magnitude: Reals) -> Admitted:
+        present = in_range(np.abs(window.voltage_pu), usual_magnitude)
+        beyond = (np.isfinite(window.voltage_pu) & ~present).sum(axis=0)
         if self._fixed_variance is not None or not len(present):
-            return Admitted(present, np.zeros(present.shape[1], bool), np.zeros_like(present))
+            return Admitted(present, np.zeros(present.shape[1], bool), np.zeros_like(present), beyond)
         frozen = self._frozen.find(window.voltage_pu, present)
         present &= ~frozen
         last = len(present) - 1 - np.argmax(present[::-1], axis=0)
         flagged = window.unlocked[last, np.arange(len(last))] & present.any(axis=0)
         # The frames before a relock belong to another clock error than those after it.
-        return Admitted(present & (flagged | ~window.unlocked), flagged, frozen)
+        return Admitted(present & (flagged | ~window.unlocked), flagged, frozen, beyond)
 
     def reduce(
         self, time_s: Reals, relative: Phasors, present: Mask, predicted: Reals, free: Mask
@@ -86,7 +88,8 @@ class Reducer:
                 self._smear.learn(
                     time_s, residual, weight, predicted[ANGLE, SLOPE], variance**0.5, free[ANGLE]
                 )
-        alone = dropped.copy()  # a run of dropped frames is a step, which the filter will judge
+        alone = dropped & (np.abs(fit.residual) > _GROSS).any(axis=0)
+        # A run of dropped frames is a step, which the filter will judge.
         alone[1:] &= ~dropped[:-1]
         alone[:-1] &= ~dropped[1:]
         outliers = alone.sum(axis=0) * float(not disturbed)
@@ -100,7 +103,8 @@ class Reducer:
         total = float(weight.sum())
         if not total:
             return False, 0.0
-        disturbed = np.ptp(common[weight > 0]) > max(_DISTURBANCE, 8 / np.sqrt(weight.max()))
+        telling = weight > 0.05 * weight.max()  # not a frame that only a very noisy PMU has
+        disturbed = np.ptp(common[telling]) > max(_DISTURBANCE, 8 / np.sqrt(weight.max()))
         earlier, self._magnitude = self._magnitude, (float(weight @ common) / total, 1 / total)
         if earlier is None:
             return bool(disturbed), 0.0

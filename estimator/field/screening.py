@@ -1,14 +1,31 @@
-"""Frames that must be left out before a fit: frozen values, and the smear beside each second."""
+"""Frames that must be left out before a fit: dead or frozen values, and the smear beside each second."""
 
 import numpy as np
 
 from estimator.field.arrays import Mask, Phasors, Reals, ratio
+from estimator.interface import Window
 
 FIRST_GUARD_S = 0.05
 _GUARDS_S = np.array([0.0, FIRST_GUARD_S, 0.1, 0.15, 0.2])
 _LEAST_KEPT = 4
+_RANGE = 5.0  # times the usual magnitude, up or down
 _HARMLESS_PULL = 0.01  # of the skew
 _USUAL_PULL = 0.15  # a filter two cycles long pulls the first zone by about this much
+
+
+def in_range(magnitude: Reals, usual: Reals) -> Mask:
+    """A dead line or a blown fuse leaves a voltage whose angle says nothing of a clock."""
+    return np.asarray((magnitude > usual / _RANGE) & (magnitude < usual * _RANGE))
+
+
+def usual_magnitude(window: Window, so_far: Reals) -> Reals:
+    """For want of a rating: each PMU's first (`so_far` is 0 until then), unless its line was still dead."""
+    magnitude = np.nan_to_num(np.abs(window.voltage_pu), posinf=0.0)
+    usual = np.where(so_far > 0, so_far, 1.0)
+    higher = (magnitude > _RANGE * so_far).sum(axis=0)
+    for pmu in np.flatnonzero((higher > 0) & (higher == (magnitude > 0).sum(axis=0))):
+        usual[pmu] = np.median(magnitude[magnitude[:, pmu] > 0, pmu])
+    return usual
 
 
 class FrozenValues:

@@ -53,7 +53,7 @@ def clock(
         nominal_hz, notes = _nominal_hz(stations, frequency_hz)
         check_frequency(frequency_hz, nominal_hz)
         trusted = None if reference is None else names.index(named(reference, names, "--reference"))
-        reading = Reading(opened, dict.fromkeys(names, 1.0), channel)
+        reading = Reading(specs, opened, dict.fromkeys(names, 1.0), channel)
         settings = FieldSettings(frequency_hz=frequency_hz, reference=trusted)
         estimator = FieldEstimator.without_grid(len(names), nominal_hz, settings)
         history = History(names, nominal_hz)
@@ -61,9 +61,7 @@ def clock(
             history.add(window, estimator.update(window))
         reading.require_frames()
         unread = [_unread(station) for station in opened.stations if station.name not in names]
-        result = result_of(
-            f"Clocks in {reading.title(specs)}", history, reading, skew_limit_ppm, unread=unread
-        )
+        result = result_of(f"Clocks in {reading.title}", history, reading, skew_limit_ppm, unread=unread)
     return replace(result, notes=[*result.notes, *notes])
 
 

@@ -80,7 +80,7 @@ def estimate(
         names = [named(name, list(available), "--pmu") for name in pmus]
         _check_stations([available[name] for name in names], grid)
         labels, base_volts = [grid.labels[bus] for bus in buses], grid.base_volts[buses].tolist()
-        reading = Reading(opened, dict(zip(names, base_volts, strict=True)), channel)
+        reading = Reading(specs, opened, dict(zip(names, base_volts, strict=True)), channel)
         rating, history = RatingCheck(names, labels, base_volts), History(names, grid.nominal_hz)
         last_heard = None
         for window in reading.windows(progress):
@@ -93,7 +93,7 @@ def estimate(
                 write(last_heard := state)
         rating.finish()
         reading.require_frames()
-        title = f"State of {grid.name} from {reading.title(specs)}"
+        title = f"State of {grid.name} from {reading.title}"
         result = result_of(
             title, history, reading, skew_limit_ppm, buses=dict(zip(names, labels, strict=True))
         )

@@ -8,6 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from estimator.field import Event, FieldEstimate
+from hil.diagnosis.doubts import LARGEST_WANDER_US, doubts_about, long_enough
 from hil.diagnosis.history import History
 from hil.diagnosis.wording import figure, phrase, sentence, when
 
@@ -23,14 +24,10 @@ SIGMAS_TO_ACCUSE = 4.0
 _SIGMAS_OFF = 3.5  # about 15 µs with the usual sensors
 _SMALLEST_RESET_PPM = 1.0
 _HEALTHY_WITHIN_PPM = 2.0
-_LEAST_WINDOWS = 4
-_WITNESSED_SHARE = 0.8
-_LARGEST_WANDER_US = 3.0
 _LARGEST_JITTER_US = 1.5
-_LONGEST_SILENCE_S = 5
 _LARGEST_RATIO_ERROR = 0.01
 _OUTLIER_SHARE = 0.005
-_NO_NOISE = 1.5e-6
+_RANDOM = 0.2  # the noise of a frame
 _EVENTS_TOLD = 4
 _LIKE_POWER_FLOW = ("step", "drift", "free_running")
 _OF_THE_SENSOR = ("gain_step", "stuck")
@@ -106,14 +103,16 @@ class _Case:
         self._events = _beyond_jitter(last, pmu)
         self._clock_events = [each for each in self._events if each.kind not in _OF_THE_SENSOR]
         self._skew, self._sigma = float(last.skew_ppm[pmu]), float(last.skew_sigma_ppm[pmu])
-        self._alone = history.witnessed_windows[pmu] == 0
 
     def diagnosis(self) -> Diagnosis:
         station = self._history.stations[self._pmu]
         if not self._history.frames[self._pmu]:
             return _silent(station)
+        if self._history.worst_noise[self._pmu] > _RANDOM and self._history.noisy_windows[self._pmu] >= 3:
+            text = "Bad sensor: its values are random, as from an open input or a dead line."
+            return Diagnosis(station, "bad_sensor", text, skew_known=False)
         findings = [*self._sensor(), *self._own_events(), *self._twins_events(), *self._angle()]
-        doubts = list(self._doubts())
+        doubts = list(doubts_about(self._history, self._pmu, self._clock_events))
         stopped = self._reset_stopped()
         if not stopped:
             findings += self._skew_finding(faultless=not findings, watched=not doubts)
@@ -186,7 +185,7 @@ class _Case:
         history, own = self._history, [each for each in self._events if each.kind in _LIKE_POWER_FLOW]
         others = np.delete(history.most_moved_us, self._pmu)[np.delete(history.frames, self._pmu) > 0]
         usual_us = float(np.sort(others)[(len(others) - 1) // 2]) if len(others) else 0.0
-        margin = 20 if usual_us > _LARGEST_WANDER_US else 6
+        margin = 20 if usual_us > LARGEST_WANDER_US else 6
         restless = history.most_moved_us[self._pmu] < margin * usual_us
         erratic = len(own) > 3 or any(each.kind == "wandering" for each in self._events)
         return not self._last.has_grid and (restless or (erratic and len(others) > 0))
@@ -238,7 +237,9 @@ class _Case:
         ]
         if any(event.end_s is None for event in clock_events):
             return []
-        if abs(skew) > max(SIGMAS_TO_ACCUSE * sigma, _SMALLEST_RESET_PPM) and self._long_enough():
+        if abs(skew) > max(SIGMAS_TO_ACCUSE * sigma, _SMALLEST_RESET_PPM) and long_enough(
+            self._history, self._pmu
+        ):
             return [("resets", f"resets each second with {size}")]
         if abs(skew) + 2 * sigma > _HEALTHY_WITHIN_PPM:
             return [("unverified", f"skew {size}, too uncertain to judge")]
@@ -253,39 +254,6 @@ class _Case:
             if math.isnan(bound_us)
             else f"any offset is under {bound_us:.0f} µs"
         )
-
-    def _long_enough(self) -> bool:
-        return bool(self._history.heard_windows[self._pmu] >= _LEAST_WINDOWS)
-
-    def _doubts(self) -> Iterator[str]:
-        """Why a fault of the clock might have gone unseen."""
-        history, last, pmu = self._history, self._last, self._pmu
-        witnessed = history.witnessed_windows[pmu]
-        if not self._long_enough():
-            yield f"only {history.frames[pmu]} frames in under {_LEAST_WINDOWS} s: too short to judge a clock"
-        elif any(event.kind == "wandering" for event in self._events):
-            yield "a fault could hide in that wander"
-        elif self._alone and self._events:
-            yield "it could not be compared with anything"
-        elif self._alone:
-            yield "a drift or step would look like the grid's; seeing one takes a second PMU or --frequency"
-        elif witnessed + 2 < _WITNESSED_SHARE * history.windows and not self._clock_events:
-            yield f"it could be compared in only {witnessed} of {history.windows} s"
-        if last.second - history.last_heard_second[pmu] > _LONGEST_SILENCE_S:
-            since = when(history.last_heard_second[pmu] + 1.0, history.first_second)
-            yield f"it has been silent since {since}"
-        moved_us = history.most_moved_us[pmu]
-        if (history.frames > 0).sum() == 2 and last.frequency_hz is None and not any(last.events):
-            moved_us = history.most_moved_us.max()  # either of the two may have moved
-        if moved_us > _LARGEST_WANDER_US and not self._clock_events:
-            cause = "a passing fault, or a slow drift" if last.has_grid else "the power flow, or a clock"
-            yield f"its angle moved by up to {moved_us:.0f} µs: {cause}"
-        if (last.noise[:, pmu] < _NO_NOISE).all() and abs(last.absolute_skew_ppm[pmu]) < 0.01:
-            yield "its values never change: they may be frozen, or rounded too coarsely"
-        if last.frequency_left_s is not None:
-            yield "it left the stated frequency together with the others"
-        if history.unlocked_frames[pmu] and not any(event.kind == "holdover" for event in self._events):
-            yield f"it flagged {history.unlocked_frames[pmu]} frames as unlocked"
 
     def _remarks(self) -> Iterator[str]:
         moved = any(event.kind in _LIKE_POWER_FLOW for event in self._events)

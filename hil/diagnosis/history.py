@@ -12,6 +12,9 @@ from estimator.interface import Window
 MOST_SPANS = 400
 MOST_FRAME_WINDOWS = 20  # a longer run is plotted by spans, not by frames
 NOISY = 5e-3  # of one frame: half of the 1 % TVE that the standard allows for every error together
+LARGEST_MAGNITUDE_CHANGE = 0.1
+_SETTLED_WINDOWS = 2
+_STILL_RAD = 1e-6
 _FOLD_BINS = 120
 _FOLD_SIGMA_PPM = 3.0
 
@@ -42,7 +45,10 @@ class History:
         self.heard_windows, self.witnessed_windows, self.noisy_windows = (
             np.zeros(count, int) for _ in range(3)
         )
-        self.last_heard_second = np.zeros(count, int)
+        self.last_heard_second, self.out_of_range = np.zeros((2, count), int)
+        self.angle_changed = np.zeros(count, bool)
+        self.apart_windows = np.zeros(count, int)  # its magnitude had moved far against the others'
+        self._first_magnitude = np.full(count, np.nan)
         self.worst_noise = np.zeros(count)
         self.most_moved_us = np.zeros(count)
         self.spans: list[Span] = []
@@ -61,13 +67,17 @@ class History:
         self.frames += present.sum(axis=0)
         self.unlocked_frames += (present & window.unlocked).sum(axis=0)
         self.outliers += estimate.outliers.astype(int)
+        self.out_of_range += estimate.out_of_range.astype(int)
         self.heard_windows += heard
         self.last_heard_second[heard] = window.second
         self.witnessed_windows += estimate.witnessed
         self.most_moved_us = np.maximum(
-            self.most_moved_us, np.abs(estimate.moved_us) * (self.heard_windows > 2)
+            self.most_moved_us, np.abs(estimate.moved_us) * (self.heard_windows > _SETTLED_WINDOWS)
         )
         if heard.any():
+            angles = np.angle(window.voltage_pu)
+            self.angle_changed |= np.fmax.reduce(angles) - np.fmin.reduce(angles) > _STILL_RAD
+            self._add_magnitudes(window, present, heard)
             self._add_noise(estimate, heard)
             self._add_errors(window, estimate)
 
@@ -84,6 +94,13 @@ class History:
         count, time_s, error_us = self._fold[:, self._fold[0, :, pmu] > 0, pmu]
         return time_s / count, error_us / count
 
+    def _add_magnitudes(self, window: Window, present: Mask, heard: Mask) -> None:
+        magnitude = ratio(np.abs(np.where(present, window.voltage_pu, 0)).sum(axis=0), present.sum(axis=0))
+        new = heard & (self.heard_windows <= _SETTLED_WINDOWS)
+        self._first_magnitude[new] = magnitude[new]
+        change = ratio(magnitude, self._first_magnitude)[heard]
+        self.apart_windows[heard] += np.abs(change - np.median(change)) > LARGEST_MAGNITUDE_CHANGE
+
     def _add_noise(self, estimate: FieldEstimate, heard: Mask) -> None:
         worst = estimate.noise.max(axis=0)
         noisy = heard & (worst > NOISY) & (not estimate.disturbed)
@@ -91,9 +108,11 @@ class History:
         self.worst_noise += ratio(noisy * (worst - self.worst_noise), self.noisy_windows * 1.0)
 
     def _add_errors(self, window: Window, estimate: FieldEstimate) -> None:
-        errors = estimate.clock_error_us
+        errors = (
+            estimate.clock_error_us + 0 * estimate.absolute_skew_ppm
+        )  # no ramp is drawn until it is known
         known = np.isfinite(errors)
-        silent = np.where(known.any(axis=0), 0.0, np.nan)
+        silent = np.where(np.isfinite(estimate.clock_error_us).any(axis=0), 0.0, np.nan)
         start = estimate.moved_us + silent
         end = start + np.nan_to_num(estimate.absolute_skew_ppm)
         span = Span(

@@ -68,12 +68,14 @@ def stated_nominal_hz(stations: Sequence[Station]) -> float | None:
 class Reading:
     """One pass over the sources. The counts and notes are final when the windows have ended."""
 
-    def __init__(self, sources: Sources, base_volts: Mapping[str, float], channel: str | None) -> None:
+    def __init__(
+        self, specs: list[str | Path], sources: Sources, base_volts: Mapping[str, float], channel: str | None
+    ) -> None:
         if len(base_volts) > MOST_PMUS:
             raise InputError(
                 f"{len(base_volts)} PMUs are more than the {MOST_PMUS} that can be estimated together"
             )
-        self._sources, self._channel = sources, channel
+        self._specs, self._sources, self._channel = specs, sources, channel
         self.stations = list(base_volts)
         self._aligner = Aligner(base_volts, channel=channel)
         self.voltages: dict[str, str] = {}  # which of its channels each station is judged by
@@ -91,9 +93,14 @@ class Reading:
                 " ".join([f"{cause}.", *self._sources.notes])
             )
 
-    def title(self, specs: list[str | Path]) -> str:
-        first = str(specs[0]) if self._sources.live else Path(specs[0]).name
-        return first + (f" and {len(specs) - 1} more" if len(specs) > 1 else "")
+    @property
+    def names(self) -> list[str]:
+        return [str(spec) if self._sources.live else Path(spec).name for spec in self._specs]
+
+    @property
+    def title(self) -> str:
+        first, *others = self.names
+        return first + (f" and {len(others)} more" if others else "")
 
     def frame_counts(self) -> dict[str, tuple[int, int]]:
         """Received and lost, by station."""

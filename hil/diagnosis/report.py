@@ -80,7 +80,7 @@ def result_of(
         {"relative_to": last and last.relative_to, "pmus": pmus},
         [basis_sentence(history), *_notes(history), *reading.notes()],
         [figures, words, *clock_plots(history)],
-        _facts(history),
+        {"Sources": ", ".join(reading.names), **_facts(history)},
     )
 
 

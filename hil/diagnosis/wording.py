@@ -37,7 +37,8 @@ def phrase(event: Event, first_second: int, nominal_hz: float) -> str:
         "free_running": f"free-running {period} at {figure(event.size, event.sigma, 'ppm')} without a flag",
         "holdover": f"free-running {period}, as its own flag says"
         + (f", and gained {event.size:+.0f} µs" if abs(event.size) > max(3 * event.sigma, 1) else ""),
-        "wandering": f"its angle wanders {period}, too erratically for a clock fault",
+        "wandering": f"its angle wanders {period}, too erratically for a drift or a step: a moving power "
+        "flow, or timestamps that are off by whole frames or seconds",
         "reset_changed": f"its reset of {event.size:+.1f} µs each second changed at {start}",
         "gain_step": f"its magnitude stepped by {event.size:+.2f} % at {start}",
         "stuck": f"its values are frozen {period}",

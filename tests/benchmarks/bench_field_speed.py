@@ -1,7 +1,9 @@
-"""The field estimator's speed, beside filterpy's Kalman filter, pandapower's estimator and real time."""
+"""The field estimator's speed and memory, beside filterpy's Kalman filter, pandapower's estimator and real time."""
 
+import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -9,6 +11,7 @@ import psutil
 from pandapower.estimation import estimate
 
 from estimator.field import FieldEstimator
+from hil.diagnosis.clock import clock
 from hil.grids import load_grid
 from hil.grids.feeders import feeder_files, feeder_net
 from hil.loop.feed import decoded_windows
@@ -17,8 +20,10 @@ from hil.scenario.emulation import Emulation
 from tests.benchmarks.field_cases import BUSES, WANDERING, estimator_for, world_of
 from tests.benchmarks.figures import Figure, best_seconds
 from tests.benchmarks.filterpy_peer import filterpy_seconds_per_frame
+from tests.hil.diagnosis.captures import world_with, write_capture
 
 LARGE_RUN_S = 20
+LONG_RECORDING_S = 3600
 
 
 def _our_seconds_per_frame():
@@ -66,14 +71,25 @@ def _large_grid():
         "pmu": [{"bus": bus} for bus in labels],
     }
     world = Emulation(make_scenario(scenario | WANDERING), 1)
-    started = time.perf_counter()
+    started, started_cpu = time.perf_counter(), time.process_time()
     for window in decoded_windows(world):
         last = estimator.update(window)
     load = (time.perf_counter() - started) / LARGE_RUN_S
     held_mb = psutil.Process().memory_info().rss >> 20
-    beside = f"{held_mb} MB; skews known to {np.median(last.skew_sigma_ppm):.2f} ppm"
+    cores = (time.process_time() - started_cpu) / LARGE_RUN_S
+    beside = f"{cores:.2f} cores, {held_mb} MB; skews known to {np.median(last.skew_sigma_ppm):.2f} ppm"
     work = "Emulating, decoding and estimating it at 50 frames/s with 1 % loss"
     yield Figure(work, load, "of real time", "under 1, in 2 GB", load < 1 and held_mb < 2048, beside)
+
+
+def _long_recording():
+    process, held_mb = psutil.Process(), []
+    with tempfile.TemporaryDirectory() as folder:
+        capture = write_capture(Path(folder, "long.pcap"), world_with(duration_s=LONG_RECORDING_S))
+        clock(capture, progress=lambda _: held_mb.append(process.memory_info().rss >> 20))
+    tenth_mb, whole_mb = max(held_mb[: len(held_mb) // 10]), max(held_mb)
+    work, growth = "Memory of `clock` on an hour's capture, against its first tenth", whole_mb / tenth_mb
+    return Figure(work, growth, "x", "flat", growth <= 1.05, f"{whole_mb} MB against {tenth_mb} MB")
 
 
 def measure():
@@ -85,4 +101,5 @@ def measure():
     peer_s = _pandapower_seconds_per_frame()
     beside = f"pandapower {peer_s * 1e3:.0f} ms; {ours}"
     yield Figure("The same, beside pandapower's estimator", peer_s / ours_s, "x", "", None, beside)
+    yield _long_recording()
     yield from _large_grid()

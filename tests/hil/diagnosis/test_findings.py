@@ -148,6 +148,51 @@ def test_a_resetting_clock_that_starts_to_run_free_is_named():
     assert statuses(history) == ["free_running", "healthy", "healthy", "healthy"]
 
 
+@pytest.mark.parametrize(
+    ("left", "words"), [(1e-3, "lost or wild in 150 of 600 frames"), (2 / 3, "lost phase")]
+)
+def test_a_voltage_that_is_lost_is_not_healthy(left, words):
+    windows = windows_of([0] * 4, 20, noise=3e-4, angle_rad=off_nominal)
+    for window in windows[15:]:
+        window.voltage_pu[:, 3] *= left
+    diagnoses = diagnose(synthetic_history(windows))
+    assert [each.watched for each in diagnoses] == [True, True, True, False]
+    assert words in diagnoses[3].text
+
+
+def test_a_line_that_starts_dead_is_judged_once_it_is_live():
+    windows = windows_of([0, 0, 0, 20], 20, noise=3e-4, angle_rad=off_nominal)
+    windows[0].voltage_pu[:, 3] *= 1e-20
+    assert statuses(synthetic_history(windows)) == ["healthy", "healthy", "healthy", "resets"]
+
+
+def test_random_angles_are_a_bad_sensor_and_spare_the_others():
+    windows = windows_of([0] * 4, 20, noise=np.array([3e-4, 3e-4, 3e-4, 0.3]), angle_rad=off_nominal)
+    diagnoses = diagnose(synthetic_history(windows))
+    assert [each.status for each in diagnoses] == ["healthy", "healthy", "healthy", "bad_sensor"]
+    assert not diagnoses[3].skew_known
+
+
+def test_angles_given_against_one_pmu_cannot_clear_it():
+    windows = windows_of([15] * 3, 10, noise=3e-4, angle_rad=off_nominal)
+    for window in windows:
+        window.voltage_pu[:] *= np.exp(-1j * np.angle(window.voltage_pu[:, :1]))
+    assert "its angle never changes" in diagnose(synthetic_history(windows))[0].text.lower()
+
+
+def test_rounded_angles_are_no_bad_sensor():
+    windows = windows_of([0] * 4, 20, noise=2e-4, angle_rad=off_nominal)
+    for window in windows:
+        rounded_rad = np.radians(np.angle(window.voltage_pu, deg=True).round(1))
+        window.voltage_pu[:] = abs(window.voltage_pu) * np.exp(1j * rounded_rad)
+    assert not any(each.accused for each in diagnose(synthetic_history(windows)))
+
+
+def test_timestamps_a_second_off_are_not_healthy():
+    windows = windows_of([0] * 4, 20, noise=3e-4, angle_rad=lambda t: off_nominal(t - [0, 0, 0, 1]))
+    assert [each.watched for each in diagnose(synthetic_history(windows))] == [True, True, True, False]
+
+
 def test_three_seconds_are_too_few_to_judge():
     history = synthetic_history(windows_of([0, 0, 20], 3, noise=1e-4), frequency_hz=60)
     assert statuses(history) == ["unverified"] * 3
