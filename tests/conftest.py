@@ -31,3 +31,20 @@ def cli():
         return CliRunner().invoke(app, words, catch_exceptions=False, env={"COLUMNS": "160"})
 
     return invoke
+
+
+@pytest.fixture
+def dask_scheduler(tmp_path_factory):
+    """The address of a cluster of two worker processes on loopback."""
+    from distributed import LocalCluster
+
+    http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}  # it would otherwise take port 8787
+    with LocalCluster(
+        host="127.0.0.1",
+        n_workers=2,
+        threads_per_worker=1,
+        dashboard_address=None,
+        scheduler_kwargs=http,
+        local_directory=tmp_path_factory.mktemp("dask"),
+    ) as cluster:
+        yield cluster.scheduler_address

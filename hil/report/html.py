@@ -21,6 +21,7 @@ from hil.result import Listing, Plot, Result, Table, Verdict
 
 _LIBRARIES = ("pmu-hil", "numpy", "scipy", "pandapower")
 _MOST_SVG_BYTES = 250_000
+_MOST_OPEN_ROWS = 60  # a longer table is folded, if it is also saved as CSV
 _PLOT_STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=style.SERIES),
     "axes.grid": True,
@@ -60,6 +61,7 @@ def html_report(result: Result) -> str:
         facts={**result.facts, "Versions": f"{versions}, Python {platform.python_version()}"},
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
         style=style,
+        most_open_rows=_MOST_OPEN_ROWS,
     )
 
 

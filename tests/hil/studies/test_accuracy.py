@@ -70,19 +70,13 @@ def test_results_do_not_depend_on_the_number_of_jobs():
     assert one == two != other
 
 
-def test_a_dask_cluster_gives_the_same_results(tmp_path, monkeypatch):
-    distributed = pytest.importorskip("distributed")
+def test_a_dask_cluster_gives_the_same_results(dask_scheduler, monkeypatch):
     monkeypatch.setattr(placement, "_BUSES_A_TASK", 2)
 
     def both(**where):
         return study_accuracy("epfl", [3], runs=60, **where).data, study_place("epfl", 3, **where).data
 
-    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
-    loopback["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # its HTTP port, else 8787
-    with distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, processes=False, local_directory=tmp_path, **loopback
-    ) as cluster:
-        assert both(scheduler=cluster.scheduler_address) == both(jobs=1)
+    assert both(scheduler=dask_scheduler) == both(jobs=1)
 
 
 def test_assumptions_reach_the_theory(cli):
