@@ -234,19 +234,6 @@ def test_the_frames_do_not_depend_on_the_number_of_jobs(finished, tmp_path):
     assert frames_in(tmp_path) == frames_in(finished[0])
 
 
-def test_a_dask_cluster_gives_the_same(finished, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "processes": False,
-        "protocol": "tcp",
-        "host": "127.0.0.1",
-        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},  # else it takes 8787
-    }
-    with distributed.LocalCluster(
-        **options, dashboard_address=None, local_directory=tmp_path / "dask"
-    ) as cluster:
-        result = qualify(**PLAN, out=tmp_path / "out", scheduler=cluster.scheduler_address)
-    assert result.checks == finished[1].checks
-    assert frames_in(tmp_path / "out") == frames_in(finished[0])
+def test_a_dask_cluster_gives_the_same(finished, tmp_path, dask_scheduler):
+    assert qualify(**PLAN, out=tmp_path, scheduler=dask_scheduler).checks == finished[1].checks
+    assert frames_in(tmp_path) == frames_in(finished[0])
