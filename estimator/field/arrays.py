@@ -29,3 +29,11 @@ def wrapped(angle_rad: Reals) -> Reals:
 def ratio(above: Reals, below: Reals) -> Reals:
     """Zero where there is nothing to divide by."""
     return above / np.where(below > 0, below, np.inf)
+
+
+def finite_median(values: Reals) -> Reals:
+    """Along the first axis. Unlike numpy's it is quick on small arrays, and silent where all is NaN."""
+    ordered, count = np.sort(values, axis=0), np.isfinite(values).sum(axis=0)
+    return np.asarray(
+        np.take_along_axis(ordered, np.array([(count - 1) // 2, count // 2]), axis=0).mean(axis=0)
+    )

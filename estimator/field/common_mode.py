@@ -27,7 +27,7 @@ class CommonSeries:
     steady: Mask  # (m,) the PMUs whose angles kept to their lines
 
     def mean_of(self, quantity: int, share: Reals) -> Reals:
-        return self.common[quantity] + along(self.lines[quantity], self.time_s) @ share
+        return np.asarray(self.common[quantity] + along(self.lines[quantity], self.time_s) @ share)
 
     def rate_rad_s(self) -> float:
         centred_s = self.time_s - self.time_s.mean()
@@ -61,7 +61,7 @@ def jump_between(
     gap = after[0] - before[-1] - later.rate_rad_s() * (time_s[len(before)] - time_s[len(before) - 1])
     values = np.concatenate([before, after - gap + wrapped(gap)])
     weight = np.concatenate([earlier.weight[ANGLE, left], later.weight[ANGLE, right]])
-    return _first_coefficient(time_s, values, weight, [(time_s > 0) * 1.0, np.ones_like(time_s), time_s])
+    return _first_coefficient(time_s, values, weight, [np.heaviside(time_s, 0), np.ones_like(time_s), time_s])
 
 
 def _first_coefficient(

@@ -108,10 +108,9 @@ class FieldEstimator:
             self._tracker = Tracker(self._tracker.view, self._nominal_hz, self._settings)
         view = self._tracker.view
         if not view.has_grid:
-            view.voltage_pu[:] = usual_magnitude(
-                window, abs(view.voltage_pu) * (self._tracker.windows_seen > 0)
-            )
-        admitted = self._reducer.admit(window, abs(view.voltage_pu[view.buses]))
+            so_far = np.where(self._tracker.windows_seen > 0, view.voltage_pu.real, 0.0)
+            view.voltage_pu[:] = usual_magnitude(window, so_far)
+        admitted = self._reducer.admit(window, np.abs(view.voltage_pu[view.buses]))
         self._note_frozen(window, admitted)
         self._tracker.predict(window.second, passed, admitted)
         seen = self._absorb(window, admitted) if admitted.present.any() else None
@@ -154,7 +153,7 @@ class FieldEstimator:
         if reduced.smear_s > self._widest_smear_s:
             self._widest_smear_s = reduced.smear_s
             tracker.distrust_skews(_SMEAR_BIAS)
-        fit, rows = reduced.fit, reduced.used.any(axis=1)
+        fit, rows = reduced.fit, np.any(reduced.used, axis=1)
         lines = predicted + fit.lines
         # With its bus's angle put back, a line outlasts a change of forecast.
         whole = lines + np.array([[0.0, 0.0], [1.0, 0.0]])[:, :, None] * np.angle(base)

@@ -65,12 +65,12 @@ class GridView:
         pmus = len(self.buses)
         flat = self.at_pmus.reshape(2 * pmus, -1)
         levels = ((flat * variance) @ flat.T).reshape(2, 1, pmus, 2, 1, pmus)
-        return (levels * WALK_IN_LINES[:, None, None, :, None]).reshape(4 * pmus, 4 * pmus)
+        return np.asarray(levels * WALK_IN_LINES[:, None, None, :, None]).reshape(4 * pmus, 4 * pmus)
 
     def walk_with_lines(self, variance: Reals) -> Reals:
         """The covariance (k, 4m) of the walk's end with the lines."""
         cross = (variance * self.at_pmus)[:, None] * WALK_IN_END[:, None, None]
-        return cross.reshape(4 * len(self.buses), -1).T
+        return np.asarray(cross).reshape(4 * len(self.buses), -1).T
 
     def rotation_from(self, earlier: "GridView") -> Reals:
         """The orthogonal map of z that changes least what the PMUs see."""

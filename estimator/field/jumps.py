@@ -5,7 +5,7 @@ A power flow that swings slowly tilts a PMU's angle just as a skew does, but it 
 
 import numpy as np
 
-from estimator.field.arrays import ANGLE, LEVEL, SLOPE, Mask, Reals, ratio, wrapped
+from estimator.field.arrays import ANGLE, LEVEL, SLOPE, Mask, Reals, finite_median, ratio, wrapped
 from estimator.field.common_mode import CommonSeries, jump_between
 from estimator.field.reduction import Reduced
 from estimator.field.tracker import Tracker
@@ -73,17 +73,10 @@ def _jumps(
 
 def _robust_mean(values: Reals, variances: Reals) -> tuple[Reals, Reals]:
     """Of each column, and its variance. A step of the clock is one wild jump, and is left out."""
-    distance = np.abs(values - _median(values))
-    stated = _median(np.where(np.isfinite(values), variances, np.nan))
-    kept = distance <= 4 * np.maximum(_SIGMA_PER_MEDIAN * _median(distance), stated**0.5)
+    distance = np.abs(values - finite_median(values))
+    stated = finite_median(np.where(np.isfinite(values), variances, np.nan))
+    kept = distance <= 4 * np.maximum(_SIGMA_PER_MEDIAN * finite_median(distance), stated**0.5)
     count = kept.sum(axis=0)
     mean = np.where(kept, values, 0.0).sum(axis=0) / count
     scatter = ratio((np.where(kept, values - mean, 0.0) ** 2).sum(axis=0), count - 1.0)
     return mean, 1.5 * np.maximum(scatter, stated) / count  # successive jumps share a line's error
-
-
-def _median(values: Reals) -> Reals:
-    """Of each column's finite values; several times quicker than numpy's."""
-    ordered, count = np.sort(values, axis=0), np.isfinite(values).sum(axis=0)
-    columns = np.arange(len(count))
-    return np.asarray(ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]) / 2

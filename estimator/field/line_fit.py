@@ -25,9 +25,9 @@ def fit_lines(time_s: Reals, values: Reals, used: Mask, variance: Reals, free: M
     A `free` quantity has an unknown common value in every frame, which is eliminated.
     """
     frames, pmus = used.shape
-    weight = used / variance[:, None, :]
+    weight: Reals = used / variance[:, None, :]
     common_weight = weight.sum(axis=2)
-    share = weight * ratio(free[:, None] * 1.0, common_weight)[:, :, None]
+    share = weight * ratio(free[:, None].astype(float), common_weight)[:, :, None]
     terms = np.ones((frames, 2))
     terms[:, 1] = time_s - MID_SECOND
     weighted_terms = (weight[:, :, None, :] * terms[:, :, None]).reshape(2, frames, 2 * pmus)
@@ -40,12 +40,12 @@ def fit_lines(time_s: Reals, values: Reals, used: Mask, variance: Reals, free: M
     ridge = np.eye(2)[:, :, None] * (_RIDGE / variance)[:, None, None, :]
     blocks[:, :, own, :, own] += (moments + ridge).transpose(3, 0, 1, 2)
     # The common value could take any line for itself; giving it the PMUs' mean line settles that.
-    gauge = pmu_weight * np.sqrt(ratio(free * 1.0, pmu_weight.sum(axis=1)))[:, None]
+    gauge = pmu_weight * np.sqrt(ratio(free.astype(float), pmu_weight.sum(axis=1)))[:, None]
     pinned = gauge[:, :, None] * gauge[:, None, :]
     blocks[:, 0, :, 0, :] += pinned
     blocks[:, 1, :, 1, :] += pinned
 
-    covariance = np.linalg.inv(information)
+    covariance = np.asarray(np.linalg.inv(information), np.float64)
     centred = values - (share * values).sum(axis=2, keepdims=True)
     lines = (covariance @ (terms.T @ (weight * centred)).reshape(2, 2 * pmus, 1)).reshape(2, 2, pmus)
     off_line = values - along(lines, time_s)

@@ -39,7 +39,7 @@ class Monitor:
         return np.array([clock.mode in modes for clock in self.clocks])
 
     def read_flags(self, second: int, seconds_passed: int, admitted: Admitted) -> None:
-        present, flagged = admitted.present.any(axis=0).tolist(), admitted.flagged.tolist()
+        present, flagged = np.any(admitted.present, axis=0).tolist(), admitted.flagged.tolist()
         for pmu, clock in enumerate(self.clocks):
             clock.before(second, seconds_passed, present[pmu], flagged[pmu])
 

@@ -111,7 +111,7 @@ def _roughness(time_s: Reals, values: Reals, used: Mask, column: int) -> Reals:
 
 def _all_roughness(time_s: Reals, values: Reals, used: Mask) -> Reals:
     rough = np.zeros_like(values)
-    for column in np.flatnonzero(used.any(axis=0)):
+    for column in np.flatnonzero(used.any(axis=0)).tolist():
         rough[:, :, column] = _roughness(time_s, values, used, column)
     return rough
 
@@ -120,7 +120,7 @@ def _shared_out(seen: Reals, time_s: Reals, values: Reals, used: Mask) -> Reals:
     """Two PMUs show only the sum of their variances; the rougher one has more of it."""
     own = ratio((_all_roughness(time_s, values, used) ** 2 + _QUIETEST * used).sum(axis=1), used.sum(axis=0))
     total = (seen * (own > 0)).sum(axis=1, keepdims=True)
-    return np.maximum(total * own / own.sum(axis=1, keepdims=True), _QUIETEST)
+    return np.asarray(np.maximum(total * own / own.sum(axis=1, keepdims=True), _QUIETEST))
 
 
 def _outliers(residual: Reals, used: Mask, learned_variance: Reals, freedom: Reals) -> Mask:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.field.arrays import ANGLE, MAGNITUDE, SLOPE, Mask, Phasors, Reals, along
+from estimator.field.arrays import ANGLE, LEVEL, MAGNITUDE, SLOPE, Mask, Phasors, Reals, along, ratio
 from estimator.field.line_fit import LineFit, fit_lines, unwrapped_angles
 from estimator.field.noise import NoiseModel
 from estimator.field.screening import FrozenValues, ResetSmear, in_range
@@ -42,7 +42,10 @@ class Reduced:
 class Reducer:
     def __init__(self, pmus: int, fixed_noise: Noise | None) -> None:
         self._frozen, self._smear, self._noise = FrozenValues(pmus), ResetSmear(pmus), NoiseModel(pmus)
-        self._magnitude: tuple[float, float] | None = None  # the last common one, and its variance
+        self._magnitudes: tuple[Reals, Reals] = (
+            np.zeros(pmus),
+            np.zeros(pmus),
+        )  # the last, and their weights
         self._fixed_variance = None
         if fixed_noise is not None:
             sigmas = (fixed_noise.magnitude, fixed_noise.angle_rad)
@@ -79,7 +82,8 @@ class Reducer:
         smear_s, kept = self._smear.guard_s, self._smear.keep(time_s, present)
         robust = self._noise.fit(time_s, values, kept, free)
         fit, dropped = robust.fit, kept & ~robust.used
-        disturbed, change = self._voltage_moves(fit.common[MAGNITUDE], fit.common_weight[MAGNITUDE])
+        disturbed = _is_disturbed(fit)
+        change = self._magnitude_change(fit, predicted, robust.used.sum(axis=0) / robust.variance[MAGNITUDE])
         if not disturbed:
             self._noise.learn(robust)
             if predicted[ANGLE, SLOPE].any():
@@ -98,16 +102,22 @@ class Reducer:
             fit, angle_rad, robust.used, robust.variance, usual, outliers, disturbed, change, smear_s
         )
 
-    def _voltage_moves(self, common: Reals, weight: Reals) -> tuple[bool, float]:
-        """Whether the common magnitude was disturbed, and by how much it has changed."""
-        total = float(weight.sum())
-        if not total:
-            return False, 0.0
-        telling = weight > 0.05 * weight.max()  # not a frame that only a very noisy PMU has
-        disturbed = np.ptp(common[telling]) > max(_DISTURBANCE, 8 / np.sqrt(weight.max()))
-        earlier, self._magnitude = self._magnitude, (float(weight @ common) / total, 1 / total)
-        if earlier is None:
-            return bool(disturbed), 0.0
-        change = abs(self._magnitude[0] - earlier[0])
-        stands_out = change > max(_LOAD_CHANGE, 5 * (earlier[1] + 1 / total) ** 0.5)
-        return bool(disturbed), change * stands_out
+    def _magnitude_change(self, fit: LineFit, predicted: Reals, weight: Reals) -> float:
+        """The mean of the PMUs' changes since the last window, if it stands out."""
+        common_weight = fit.common_weight[MAGNITUDE]
+        common = ratio(common_weight @ fit.common[MAGNITUDE], common_weight.sum())
+        levels = (predicted + fit.lines)[MAGNITUDE, LEVEL] + common
+        (earlier, earlier_weight), self._magnitudes = self._magnitudes, (levels, weight)
+        weight = ratio(weight * earlier_weight, weight + earlier_weight)
+        if not (total := float(weight.sum())):
+            return 0.0
+        change = abs(float(weight @ (levels - earlier))) / total
+        return change if change > max(_LOAD_CHANGE, 5 / total**0.5) else 0.0
+
+
+def _is_disturbed(fit: LineFit) -> bool:
+    weight = fit.common_weight[MAGNITUDE]
+    telling = weight > 0.05 * weight.max()  # not a frame that only a very noisy PMU has
+    return bool(
+        telling.any() and np.ptp(fit.common[MAGNITUDE, telling]) > max(_DISTURBANCE, 8 / weight.max() ** 0.5)
+    )

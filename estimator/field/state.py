@@ -47,7 +47,8 @@ class State:
 
     def widen_slope(self, skew: int, start: int, variance: float) -> None:
         """Doubt a skew but not the level at mid-second, which would otherwise pin it again at once."""
-        self.covariance[np.ix_([skew, start], [skew, start])] += variance * np.outer(*2 * [[1, -MID_SECOND]])
+        tilt = np.array([1.0, -MID_SECOND])
+        self.covariance[np.ix_([skew, start], [skew, start])] += variance * np.outer(tilt, tilt)
 
     def widen_together(self, indices: Indices, variance: float) -> None:
         self.covariance[np.ix_(indices, indices)] += variance

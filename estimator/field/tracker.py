@@ -71,7 +71,7 @@ class Tracker:
     def correct(self, second: int, reduced: Reduced, lines: Reals, design: Reals, free: Mask) -> Correction:
         """`lines` are as measured, and `design` gives them from the state."""
         state, monitor = self.state, self.monitor
-        present = reduced.used.any(axis=0)
+        present = np.any(reduced.used, axis=0)
         self._meet(lines - design @ state.mean, present, free)
         measured = np.stack([present, present & ~monitor.lost])
         # Without a grid, a change of the common magnitude is the best measure of a change of load.
@@ -178,5 +178,5 @@ class Tracker:
 
 
 def _against_the_rest(residual: Reals, steady: Mask, free: Mask) -> Reals:
-    share = ratio(steady * free[:, None] * 1.0, steady.sum(axis=1, keepdims=True))
+    share = ratio((steady & free[:, None]).astype(float), steady.sum(axis=1, keepdims=True))
     return np.asarray(residual - (residual * share[:, None, :]).sum(axis=2, keepdims=True))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator.field import FieldEstimate
-from estimator.field.arrays import Mask, Reals, ratio
+from estimator.field.arrays import Mask, Reals, finite_median, ratio
 from estimator.interface import Window
 
 MOST_SPANS = 400
@@ -61,7 +61,7 @@ class History:
             self.first_second = window.second
         self.last = estimate
         present = np.isfinite(window.voltage_pu)
-        heard = present.any(axis=0)
+        heard = np.any(present, axis=0)
         self.windows += bool(heard.any())
         self.disturbed_windows += estimate.disturbed
         self.frames += present.sum(axis=0)
@@ -86,8 +86,7 @@ class History:
         """The usual noise (2, m) of a frame's relative magnitude and angle; NaN for a silent PMU."""
         if not self.spans:
             return np.full((2, len(self.stations)), np.nan)
-        noise = np.ma.masked_invalid([span.noise for span in self.spans])
-        return np.asarray(np.ma.median(noise, axis=0).filled(np.nan))
+        return finite_median(np.array([span.noise for span in self.spans]))
 
     def folded(self, pmu: int) -> tuple[Reals, Reals]:
         """The clock error since the whole second, averaged over all seconds: times and microseconds."""
@@ -140,4 +139,4 @@ class History:
             sums = np.stack(
                 [known * 1.0, known * window.time_s[:, None], np.where(known, errors - start, 0.0)]
             )
-            np.add.at(self._fold, (slice(None), bins), sums)
+            np.add.at(self._fold.swapaxes(0, 1), bins, sums.swapaxes(0, 1))

@@ -1,4 +1,4 @@
-"""The field estimator's speed and memory, beside filterpy's Kalman filter, pandapower's estimator and real time."""
+"""The field estimator's speed and memory, beside filterpy, pandapower's estimator and real time."""
 
 import tempfile
 import time
