@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -50,10 +51,8 @@ def _on_one_thread(function: Callable[[Item], Outcome], item: Item) -> Outcome:
 
 
 def _in_processes(task: Callable[[Item], Outcome], work: list[Item], workers: int) -> Iterator[Outcome]:
-    # Spawn, since forking a process that runs server threads can deadlock. Ctrl-C is the parent's to handle.
-    pool = ProcessPoolExecutor(
-        workers, multiprocessing.get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_IGN)
-    )
+    # Spawn, since forking a process that runs server threads can deadlock.
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
     try:
         yield from pool.map(task, work)
     except BrokenProcessPool:
@@ -63,6 +62,18 @@ def _in_processes(task: Callable[[Item], Outcome], work: list[Item], workers: in
         ) from None
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
+    """A killed parent tells its workers nothing, and they would wait for work for ever."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
 
 
 def _on_cluster(task: Callable[[Item], Outcome], work: list[Item], scheduler: str) -> Iterator[Outcome]:

@@ -111,4 +111,5 @@ def test_a_file_in_the_folders_place_is_kept(tmp_path):
 def test_a_long_table_is_folded_only_if_it_is_saved_too(tmp_path, rows, csv_name, folded):
     table = Table("Data", ["n"], [[n] for n in range(rows)], csv_name=csv_name)
     page = Result("Study", sections=[table]).save(tmp_path).read_text(encoding="utf-8")
-    assert (page.count("<details>"), page.count("</details>"), page.count("<td")) == (folded, folded, rows)
+    assert page.count("<details>") == page.count("</details>") == folded
+    assert page.count('<td class="number">') == rows
