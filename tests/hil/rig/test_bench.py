@@ -111,7 +111,7 @@ def test_a_source_cannot_be_asked_for_more_volts_or_finer_steps_than_it_has(tmp_
     assert "5.657 V peak, and gives at most 5 V" in describe_rig(saved(tmp_path, data))[1](signal(80))
     data = shipped("virtual-serial")
     assert describe_rig(saved(tmp_path, data))[1](signal(6.93)) is None  # the reference sees what was played
-    del data["timing"]["reference"], data["pmu"][1]
+    del data["timing"]["reference"], data["pmu"][1], data["virtual"]["pmu"]
     cannot_play = describe_rig(saved(tmp_path, data))[1]
     assert "only to 0.1 V" in cannot_play(signal(6.93))
     assert "only to 0.01 Hz" in cannot_play(signal(hertz=60.005))
