@@ -12,6 +12,7 @@ from estimator.field.state import State
 from estimator.field.tracker import Tracker
 
 _UNOBSERVED = 0.9  # of the prior's variance is left
+_FREED_SIGMAS = 50.0
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,21 @@ class ClockFigures:
         return self._angle_error(self.clock_share, self._tracker.offset_variance * (1 - self.clock_share))
 
     def angle_error(self) -> tuple[Reals, Reals]:
-        """All of the fixed error booked to the clock, as if nothing were known of its offset."""
-        return self._angle_error(1.0, self._phase_variance)
+        """All of the fixed error booked to the clock, as if nothing were known of its offset.
+
+        The prior is taken out again: where loads could hide an offset, it alone would vouch for the clock.
+        """
+        state, us_per_rad = self._state, self._tracker.us_per_rad
+        error_us, sigma_us = self._angle_error(1.0, self._phase_variance)
+        block = state.covariance[state.fixed]
+        fixed, covariance = self._against_reference(state.mean[state.fixed], block[:, state.fixed])
+        prior = (self._tracker.offset_variance + self._phase_variance) * (1 + (self._reference is not None))
+        left = covariance.diagonal()
+        # An error that was far off from the first frame has been set free, and owes nothing to the prior.
+        freed = block[:, state.excursion].diagonal() < -0.5 * block[:, state.fixed].diagonal()
+        freed |= fixed**2 > _FREED_SIGMAS**2 * prior
+        shrunk = np.where(freed, 0.0, left / np.where(left < _UNOBSERVED * prior, prior - left, np.nan))
+        return error_us + shrunk * fixed * us_per_rad, np.sqrt(sigma_us**2 + shrunk * left * us_per_rad**2)
 
     def reference_row(self, time_s: float) -> Reals:
         """The row that gives the reference clock's error as an angle; zero without a reference."""

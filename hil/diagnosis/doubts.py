@@ -4,9 +4,11 @@ from collections.abc import Iterator, Sequence
 
 from estimator.field import Event, FieldEstimate
 from hil.diagnosis.history import LARGEST_MAGNITUDE_CHANGE, History
-from hil.diagnosis.wording import when
+from hil.diagnosis.wording import figure, when
 
+SIGMAS_TO_ACCUSE = 4.0
 LARGEST_WANDER_US = 3.0
+_DOUBTFUL_SIGMAS = 2.8
 _LEAST_WINDOWS = 4
 _WITNESSED_SHARE = 0.8
 _OUT_OF_RANGE_SHARE = 0.05
@@ -21,6 +23,9 @@ def doubts_about(history: History, pmu: int, clock_events: Sequence[Event]) -> I
     assert history.last is not None
     yield from _of_the_comparison(history, history.last, pmu, clock_events)
     yield from _of_the_frames(history, history.last, pmu)
+    error_us, sigma_us = history.last.angle_error_us[pmu], history.last.angle_error_sigma_us[pmu]
+    if _DOUBTFUL_SIGMAS * sigma_us < abs(error_us) <= SIGMAS_TO_ACCUSE * sigma_us and not clock_events:
+        yield f"its angle is off by {figure(error_us, sigma_us, 'µs')}, which is much for a sensor's error"
     moved_us = history.most_moved_us[pmu]
     if (history.frames > 0).sum() == 2 and history.last.frequency_hz is None and not any(history.last.events):
         moved_us = history.most_moved_us.max()  # either of the two may have moved

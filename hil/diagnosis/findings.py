@@ -8,7 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from estimator.field import Event, FieldEstimate
-from hil.diagnosis.doubts import LARGEST_WANDER_US, doubts_about, long_enough
+from hil.diagnosis.doubts import LARGEST_WANDER_US, SIGMAS_TO_ACCUSE, doubts_about, long_enough
 from hil.diagnosis.history import History
 from hil.diagnosis.wording import figure, phrase, sentence, when
 
@@ -20,8 +20,6 @@ Status = Literal[
 FAULTS = frozenset({"bad_sensor", "free_running", "drifting", "stepped", "offset", "holdover"})
 Finding = tuple[Status, str]
 
-SIGMAS_TO_ACCUSE = 4.0
-_SIGMAS_OFF = 3.5  # about 15 µs with the usual sensors
 _SMALLEST_RESET_PPM = 1.0
 _HEALTHY_WITHIN_PPM = 2.0
 _LARGEST_JITTER_US = 1.5
@@ -205,7 +203,7 @@ class _Case:
             cause = "a jittery time pulse, or a restless power flow"
             yield "suspect", f"its angle scatters by {jitter_us:.1f} µs from second to second: {cause}"
         error, sigma = self._last.angle_error_us[self._pmu], self._last.angle_error_sigma_us[self._pmu]
-        if abs(error) > _SIGMAS_OFF * sigma > 0 and not self._clock_events:
+        if abs(error) > SIGMAS_TO_ACCUSE * sigma > 0 and not self._clock_events:
             size = f"{figure(error, sigma, 'µs')} ({-360e-6 * self._history.nominal_hz * error:+.1f}°)"
             yield (
                 "offset",

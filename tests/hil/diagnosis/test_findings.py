@@ -3,7 +3,8 @@ import pytest
 
 from hil.diagnosis.findings import basis_sentence, diagnose
 from hil.diagnosis.history import MOST_SPANS, History
-from tests.benchmarks.field_cases import WANDERING, faulty_pmu, play, world_of
+from hil.loop.feed import decoded_windows
+from tests.benchmarks.field_cases import WANDERING, estimator_for, faulty_pmu, play, world_of
 from tests.estimator.field.synthetic import RAD_PER_US, estimates_of, off_nominal, windows_of
 
 FAULTY = faulty_pmu(1, 5)
@@ -83,6 +84,30 @@ def test_the_faulty_pmu_gets_its_diagnosis_and_the_others_stay_healthy(case, gri
 
 def test_without_a_grid_healthy_says_that_an_offset_would_not_show():
     assert "a fixed offset would not show" in diagnose(history_of({"offset_us": 45}, grid=False))[FAULTY].text
+
+
+def test_a_gain_that_steps_is_a_bad_sensor_when_a_grid_rules_out_the_loads():
+    world = world_of(1, every_pmu={"skew_ppm": 0}, duration_s=16, **WANDERING)
+    estimator, history = estimator_for(world), History(world.stations, 60)
+    for index, window in enumerate(decoded_windows(world)):
+        window.voltage_pu[:, 2] *= 1.025 if index >= 8 else 1
+        history.add(window, estimator.update(window))
+    diagnoses = diagnose(history)
+    assert [each.accused for each in diagnoses] == [pmu == 2 for pmu in range(8)]
+    assert diagnoses[2].text.startswith("Bad sensor: its magnitude stepped by +2.")
+
+
+def test_an_offset_too_small_to_accuse_is_still_not_healthy():
+    diagnosis = diagnose(history_of({"offset_us": 17, "phase_error_deg": 0}))[FAULTY]
+    assert (diagnosis.status, diagnosis.watched) == ("unverified", False), diagnosis.text
+
+
+def test_no_bound_is_claimed_on_an_offset_that_the_loads_could_hide():
+    keys = {"grid": "case14", "buses": (2, 5, 9, 13), "every_pmu": {"skew_ppm": 0, "angle_noise_deg": 0.01}}
+    world = world_of(1, faulty={"offset_us": 60}, duration_s=10, **keys, **WANDERING)
+    *_, (_, _, last) = play(world)
+    pmu = faulty_pmu(1, 4)
+    assert not abs(last.angle_error_us[pmu] - 60) > 3 * last.angle_error_sigma_us[pmu]
 
 
 def test_a_drift_of_every_clock_that_the_loads_could_absorb_is_not_healthy():
