@@ -59,7 +59,8 @@ class FrameTally:
 
     def resume(self, pause_ns: int | None) -> None:
         """The gap before the next frame was commanded, and lasted `pause_ns` if that is known."""
-        allowed_ns = math.inf if pause_ns is None else pause_ns + _PAUSE_SLACK_NS
+        # A capture's clock may step back, as where two files were joined.
+        allowed_ns = math.inf if pause_ns is None else max(pause_ns, 0) + _PAUSE_SLACK_NS
         self._pause_ns = (self._pause_ns or 0) + allowed_ns
 
     def change_rate(self, rate: float, tick_ns: float) -> None:

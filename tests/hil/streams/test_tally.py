@@ -121,6 +121,14 @@ def test_a_commanded_pause_excuses_only_its_own_length(pause_s, expected):
     assert nonzero(tally) == expected
 
 
+def test_a_pause_that_ends_before_it_began_invents_no_loss():
+    tally = FrameTally(50)
+    tally.add(stamps_ns(range(100)))
+    tally.resume(-30 * NS_PER_S)
+    tally.add(stamps_ns(range(100)))
+    assert nonzero(tally) == {"duplicate": 100}
+
+
 def test_a_change_of_rate_is_no_loss():
     tally = FrameTally(10)
     tally.add(stamps_ns(range(10), 10))
