@@ -136,8 +136,7 @@ class Lockstep:
         frames, send_ns = output.frames[due], output.send_ns[due]
         if self._outlet.link_is_up:
             self.connection.expect(list(map(len, frames)), send_ns)
-            self._outlet.upcoming.append(b"".join(frames))
-            self._outlet.send_next()
+            self._outlet.send(b"".join(frames))
         self._clock.sleep_until(int(send_ns[-1]))
         self._frames_sent = due.stop
         if due.stop == len(output.frames):

@@ -66,9 +66,12 @@ class Outlet:
             self._started()
 
     def send_next(self) -> int:
-        """Give the next frame to every client that has turned the data on; return their number."""
+        return self.send(self.upcoming.popleft())
+
+    def send(self, frame: bytes) -> int:
+        """Give a data frame to every client that has turned the data on; return their number."""
         self.frames += 1
-        frame, receivers = self.upcoming.popleft(), self._receivers
+        receivers = self._receivers
         for receive in receivers:
             receive(frame)
         return len(receivers)
@@ -153,7 +156,8 @@ class Outlet:
             peer.close()
 
     def _drop_all(self) -> None:
-        peers, self.peers, self._receivers = self.peers, {}, ()
+        peers, self.peers = self.peers, {}
+        self._list_receivers()
         for peer in peers.values():
             peer.close()
 

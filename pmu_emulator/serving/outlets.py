@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import socket
+from collections.abc import Callable
 
 from pmu_emulator.c37118 import Configuration
 from pmu_emulator.device import Device
@@ -38,14 +39,37 @@ class TcpOutlet(Outlet):
     def __init__(self, device: Device, transport: Tcp | TcpUdp, surroundings: Surroundings) -> None:
         super().__init__(device, surroundings)
         self._reactor = surroundings.reactor
+        self._shortcut: Callable[[bytes], int] | None = None
         self._listener = bound_socket(socket.SOCK_STREAM, transport.host, transport.port)
         self._host, self.port = self._listener.getsockname()[:2]
         self.url = f"tcp://{url_place(self._host, self.port)}?id={self.configuration.idcode}"
         self._listen()
 
+    def send_next(self) -> int:
+        """One client that keeps up is the usual case, and a thousand of them leave no time for detours."""
+        frame, shortcut = self.upcoming.popleft(), self._shortcut
+        if shortcut is None:
+            return self.send(frame)
+        try:
+            sent = shortcut(frame)
+        except OSError:
+            sent = 0
+        if sent < len(frame):
+            return self.send(frame[sent:])
+        self.frames += 1
+        return 1
+
     def close(self) -> None:
         self._reactor.discard(self._listener)
         super().close()
+
+    def _list_receivers(self) -> None:
+        super()._list_receivers()
+        self._shortcut = None
+        if len(self._receivers) == 1:
+            peer = next(peer for peer in self.peers.values() if peer.streaming)
+            if isinstance(peer, StreamPeer) and not peer.backlog:
+                self._shortcut = peer.socket.send
 
     def _listen(self) -> None:
         try:
@@ -84,7 +108,13 @@ class TcpOutlet(Outlet):
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SYSTEM_BUFFER_BYTES)
         self._welcome(
             StreamPeer(
-                sock, address, self._reactor, on_bytes=self._hear, on_gone=self._drop, has_room=self._has_room
+                sock,
+                address,
+                self._reactor,
+                on_bytes=self._hear,
+                on_gone=self._drop,
+                has_room=self._has_room,
+                on_backlog=self._list_receivers,
             )
         )
 
@@ -173,12 +203,12 @@ class SpontaneousOutlet(Outlet):
         self._peer.streaming = True
         self._list_receivers()
 
-    def send_next(self) -> int:
+    def send(self, frame: bytes) -> int:
         now_ns = self._surroundings.timeline.now_ns()
         if now_ns >= self._announce_ns and self.link_is_up:
             self._announce_ns = now_ns + self._every_ns
             self._announce(self._peer)
-        return super().send_next()
+        return super().send(frame)
 
     def close(self) -> None:
         super().close()

@@ -59,12 +59,14 @@ class StreamPeer(Peer):
         on_bytes: Callable[[Peer, bytes], None],
         on_gone: Callable[[Peer], None],
         has_room: Callable[["StreamPeer"], bool],
+        on_backlog: Callable[[], None] = lambda: None,  # one has begun or ended
     ) -> None:
         super().__init__(address)
         self.backlog = bytearray()
-        self.bytes_read = self.bytes_queued = 0
-        self._socket, self._reactor = sock, reactor
+        self.bytes_read = self.bytes_queued = 0  # the latter through `send`
+        self.socket, self._reactor = sock, reactor
         self._on_bytes, self._on_gone, self._has_room = on_bytes, on_gone, has_room
+        self._on_backlog = on_backlog
         self._reading = self._open = True
         self._watch()
 
@@ -76,7 +78,7 @@ class StreamPeer(Peer):
             return
         self.bytes_queued += len(data)
         try:
-            sent = self._socket.send(data)
+            sent = self.socket.send(data)
         except BlockingIOError:
             sent = 0
         except OSError:
@@ -85,20 +87,21 @@ class StreamPeer(Peer):
         if sent < len(data):
             self.backlog += data[sent:]
             self._watch()
+            self._on_backlog()
 
     def close(self) -> None:
         self._open = False
         self.backlog.clear()
-        self._reactor.discard(self._socket)
+        self._reactor.discard(self.socket)
 
     def _watch(self) -> None:
         if self._open:
             reader, writer = self._read if self._reading else None, self._write if self.backlog else None
-            self._reactor.watch(self._socket, reader, writer)
+            self._reactor.watch(self.socket, reader, writer)
 
     def _read(self) -> None:
         try:
-            data = self._socket.recv(_COMMAND_BYTES_A_TURN)
+            data = self.socket.recv(_COMMAND_BYTES_A_TURN)
         except BlockingIOError:
             return
         except OSError:
@@ -116,7 +119,7 @@ class StreamPeer(Peer):
 
     def _write(self) -> None:
         try:
-            del self.backlog[: self._socket.send(self.backlog)]
+            del self.backlog[: self.socket.send(self.backlog)]
         except BlockingIOError:
             return
         except OSError:
@@ -124,3 +127,4 @@ class StreamPeer(Peer):
             return
         if not self.backlog:
             self._watch()
+            self._on_backlog()

@@ -106,6 +106,19 @@ def test_a_client_that_stops_reading_is_dropped_and_costs_the_others_nothing():
     assert "stopped reading" in notices[0]
 
 
+def test_a_client_that_falls_behind_and_catches_up_misses_nothing():
+    with serve_in_background([CountingDevice(configuration(rate=200, channels=["V"] * 400))]) as server:
+        (outlet,) = server.outlets
+        with BareClient(outlet.port, buffer_bytes=8192) as client:
+            client.say(CFG2, START)
+            found = numbers(client, 1)
+            (peer,) = outlet.peers.values()
+            wait_for(lambda: peer.backlog)
+            while peer.backlog:
+                found += numbers(client, 1)
+            assert unbroken(found + numbers(client, 80))
+
+
 def test_a_cut_link_hangs_up_refuses_and_comes_back():
     device = CountingDevice()
     with serve_in_background([device], lookahead_s=0.05) as server:
