@@ -38,5 +38,5 @@ def record(
             advance(frames - (counted or 0))
             counted = frames
 
-        result = run(sources, to, duration_s=duration, options=options, overwrite=overwrite, on_progress=show)
+        result = run(sources, to, duration_s=duration, options=options, overwrite=overwrite, progress=show)
     finish(result, as_json, None)

@@ -30,7 +30,7 @@ def check(
     from hil.rig import check_rig
 
     with exchanges_saved_on_fault(out):
-        result = check_rig(rig, level_percent=level, on_step=say)
+        result = check_rig(rig, level_percent=level, progress=say)
     finish(result, as_json, out)
 
 

@@ -17,7 +17,7 @@ _CHOICES = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     """Each field is the command-line option of the same name; None leaves it to the file."""
 

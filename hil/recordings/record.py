@@ -31,9 +31,9 @@ def record(
     duration_s: float | None = None,
     options: ReadOptions | None = None,
     overwrite: bool = False,
-    on_progress: Progress | None = None,
+    progress: Progress | None = None,
 ) -> Result:
-    """The ending of `to` gives the format. `on_progress` is called at the start and after each write."""
+    """The ending of `to` gives the format. `progress` is called at the start and after each write."""
     path, options = Path(to), options or ReadOptions()
     kind = _format_of(path)
     _check_target(path, overwrite)
@@ -42,7 +42,7 @@ def record(
         inputs = [part.name for part in opened.parts if not opened.live] + [options.configuration]
         if path.exists() and any(name and path.samefile(name) for name in inputs):
             raise InputError(f"{path} is a source too; record to another file")
-        target = _Target(path, kind, overwrite, on_progress or (lambda _: None))
+        target = _Target(path, kind, overwrite, progress or (lambda _: None))
         try:
             with nullcontext() if opened.live else _undone_on_bad_input(path):
                 notes = target.write_table(opened) if is_table else target.write_wire(opened, options)
@@ -95,14 +95,14 @@ def _check_not_empty(sources: Sources, is_table: bool) -> None:
 
 
 class _Target:
-    def __init__(self, path: Path, kind: str, overwrite: bool, on_progress: Progress) -> None:
-        self._path, self._kind, self._overwrite, self._on_progress = path, kind, overwrite, on_progress
+    def __init__(self, path: Path, kind: str, overwrite: bool, progress: Progress) -> None:
+        self._path, self._kind, self._overwrite, self._progress = path, kind, overwrite, progress
         self.writes = 0
 
     def write_table(self, sources: Sources) -> list[str]:
         maker = RowMaker()
         with closing(self._table_sink()) as sink:
-            self._on_progress(sources)
+            self._progress(sources)
             for batch in sources.batches() if sources.live else _batched(sources):
                 if batch:
                     sink.write(maker.rows(batch))
@@ -135,7 +135,7 @@ class _Target:
         )
         file = self._create(self._path)
         with closing(RawWriter(file) if is_raw else PcapPacketWriter(file)) as sink:
-            self._on_progress(sources)
+            self._progress(sources)
             for batch in batches:
                 sink.write(batch)
                 self._wrote(sources)
@@ -146,7 +146,7 @@ class _Target:
 
     def _wrote(self, sources: Sources) -> None:
         self.writes += 1
-        self._on_progress(sources)
+        self._progress(sources)
 
 
 def _batched(blocks: Iterable[Samples]) -> Iterator[list[Samples]]:

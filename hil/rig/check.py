@@ -33,14 +33,14 @@ def check_rig(
     rig: str | Path,
     *,
     level_percent: float = 10.0,
-    on_step: Callable[[str], None] = lambda step: None,
+    progress: Callable[[str], None] = lambda step: None,
 ) -> Result:
     """What is miswired fails; what does not answer is inconclusive."""
     if not 1 <= level_percent <= 100:
         raise InputError(f"the level is 1 to 100 % of nominal, not {level_percent:g}")
     file, checks = load_rig(rig), []
     with open_site(file, find_rig(rig), USUAL_MODE) as site:
-        inspection = _Inspection(file, site, level_percent / 100, on_step)
+        inspection = _Inspection(file, site, level_percent / 100, progress)
         try:
             for check in inspection.checks():
                 checks.append(check)
@@ -68,9 +68,9 @@ def check_rig(
 
 
 class _Inspection:
-    def __init__(self, rig: RigFile, site: Site, level: float, on_step: Callable[[str], None]) -> None:
+    def __init__(self, rig: RigFile, site: Site, level: float, progress: Callable[[str], None]) -> None:
         self.identities: dict[str, str] = {}
-        self._rig, self._site, self._level, self._on_step = rig, site, level, on_step
+        self._rig, self._site, self._level, self._progress = rig, site, level, progress
         self._nominal_hz = 0.0
 
     def checks(self) -> Iterator[Check]:
@@ -91,7 +91,7 @@ class _Inspection:
     def _instruments(self) -> Iterator[Check]:
         sources = self._site.sources
         for source in self._rig.source:
-            self._on_step(f"Asking {source.name}")
+            self._progress(f"Asking {source.name}")
             try:
                 sources.connect(source.name)
             except BenchError as error:
@@ -112,7 +112,7 @@ class _Inspection:
                     yield symptoms.verdict(f"{source.name}: set to 10 MHz", False, str(error))
 
     def _pmus(self, listener: Listener) -> Iterator[Check]:
-        self._on_step("Listening to the PMUs")
+        self._progress("Listening to the PMUs")
         streams = listener.collect(self._site.timeline.now_ns() + _LISTEN_S * NS_PER_S)
         nominal_hz = set()
         for pmu, stream in zip(self._rig.pmu, streams, strict=True):
@@ -141,13 +141,13 @@ class _Inspection:
 
     def _wiring(self, listener: Listener) -> Iterator[Check]:
         for wire in self._rig.wire:
-            self._on_step(f"Playing {wire} alone")
+            self._progress(f"Playing {wire} alone")
             yield from symptoms.wiring(
                 wire, self._play(listener, {wire: self._sine(wire)}, _BRIEF_S), self._rig.timing.pps
             )
 
     def _sines(self, listener: Listener) -> Iterator[Check]:
-        self._on_step("Playing all outputs")
+        self._progress("Playing all outputs")
         demands = {wire: self._sine(wire) for wire in self._rig.wire}
         for seen in self._play(listener, demands, _LONG_S):
             yield from symptoms.scale_and_order(seen)
@@ -163,7 +163,7 @@ class _Inspection:
         able = {wire for wire, demand in shaped.items() if obstacle(self._rig, {wire: demand}) is None}
         if not able:
             return
-        self._on_step("Playing arbitrary waveforms")
+        self._progress("Playing arbitrary waveforms")
         plain = self._play(listener, sines, _BRIEF_S)
         computed = self._play(listener, sines | {wire: shaped[wire] for wire in able}, _BRIEF_S)
         for before, after in zip(plain, computed, strict=True):

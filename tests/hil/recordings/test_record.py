@@ -275,7 +275,7 @@ def test_live_sources_are_recorded_with_every_loss_counted(tmp_path, raw, kind):
             signal.raise_signal(signal.SIGINT)
 
     with served(raw, speed=20) as replay:
-        result = record(replay.urls, tmp_path / f"a.{kind}", duration_s=60, on_progress=stop_when_all_is_in)
+        result = record(replay.urls, tmp_path / f"a.{kind}", duration_s=60, progress=stop_when_all_is_in)
     got = Read(tmp_path / f"a.{kind}")
     assert_holds(got["NORTH"], SLOTS)
     assert_holds(got["SOUTH"], range(120))
