@@ -58,7 +58,7 @@ def sweep(
         ["Run with --seed N to see one seed in full."],
         [
             _table("Worst seeds", notable[:_MOST_SHOWN]),
-            replace(_table("Every seed", outcomes), on_console=False, csv_name="seeds"),
+            replace(_table("Every seed", outcomes), on_console=False, csv_name="seeds.csv"),
             scenario_listing(loaded, first),
         ],
         {"Scenario": loaded.origin, "Seeds": f"{first} to {first + seeds - 1}"},

@@ -312,7 +312,10 @@ def test_a_sweep_is_the_same_on_any_number_of_jobs():
     ("keys", "status"), [({"limits": {"tve_percent": 0.001}}, 1), ({"every_pmu": dropout("frames", 3, 1)}, 3)]
 )
 def test_a_sweep_of_seeds_that_do_not_pass_does_not_pass(cli, tmp_path, keys, status):
-    outcome = cli("run", saved(tmp_path, scenario(**keys)), "--seeds", 2, "--jobs", 1, "--json")
+    outcome = cli(
+        "run", saved(tmp_path, scenario(**keys)), "--seeds", 2, "--jobs", 1, "--json", "--out", tmp_path
+    )
+    assert len((tmp_path / "seeds.csv").read_text(encoding="utf-8").splitlines()) == 3
     assert (outcome.exit_code, json.loads(outcome.stdout)["checks"][0]["value"]) == (status, 100)
 
 
