@@ -16,7 +16,7 @@ from pmu_emulator.serving.server import Server
 from pmu_emulator.serving.transports import LOOPBACK, TransportKind, transports_for
 from pmu_emulator.timing import NS_PER_S, WallTime
 
-_SET_UP_NS = 2_000_000  # roughly what one PMU takes to make
+_SET_UP_NS = 3_000_000  # roughly what one PMU takes to make
 
 
 @dataclass(frozen=True)

@@ -29,8 +29,8 @@ from pmu_emulator.phasor.signal import Signal
 from pmu_emulator.timing import NS_PER_S
 
 # A block costs nearly the same whatever its size, so frames are made some seconds at a time.
-_BLOCK_FRAMES = 480
-_LONGEST_BLOCK_S = 8
+_BLOCK_FRAMES = 960
+_LONGEST_BLOCK_S = 16
 _PHASES: dict[str, Literal["+", "A", "B", "C"]] = {"1": "+", "A": "A", "B": "B", "C": "C"}
 _PHASE_TURNS = {"1": 1, "A": 1, "B": np.exp(-2j * np.pi / 3), "C": np.exp(2j * np.pi / 3)}
 _LEAP_WARNING_S = 60
