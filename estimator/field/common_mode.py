@@ -5,6 +5,7 @@ jump is the only trace of a skew that all PMUs share.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -74,11 +75,8 @@ def _first_coefficient(
     near = np.argsort(np.abs(time_s))[: 2 * _MOST_POINTS]  # bounds the cost at very high rates
     time_s, root = time_s[near], np.sqrt(weight[near] / weight.mean())
     table = np.stack([*terms, values - values[0]], axis=1)[near] * root[:, None]
-    low, high = np.minimum.outer(abs(time_s), abs(time_s)), np.maximum.outer(abs(time_s), abs(time_s))
-    kernel = low**2 * (3 * high - low) / 6 * (np.outer(time_s, time_s) > 0) * np.outer(root, root)
-    spectrum, modes = np.linalg.eigh(kernel)
+    modes, spread, log_determinant = _walk_modes(time_s.tobytes(), root.astype(np.float32).tobytes())
     table = modes.T @ table
-    spread = 1 + _ROUGHNESS[:, None] * np.maximum(spectrum, 0.0)
     design, data = table[:, :-1], table[:, -1]
     weighted = design.T / spread[:, None, :]
     normal = weighted @ design
@@ -86,9 +84,23 @@ def _first_coefficient(
     fitted = (inverse @ (weighted @ data)[:, :, None])[:, :, 0]
     misfit = ((data - fitted @ design.T) ** 2 / spread).sum(axis=1) + 1e-16
     freedom = len(data) - len(terms)
-    cost = np.log(spread).sum(axis=1) + np.linalg.slogdet(normal)[1] + freedom * np.log(misfit)
+    cost = log_determinant + np.linalg.slogdet(normal)[1] + freedom * np.log(misfit)
     belief = np.exp((cost.min() - cost) / 2)
     belief /= belief.sum()
     mean = belief @ fitted[:, 0]
     variance = belief @ (inverse[:, 0, 0] * misfit / max(freedom - 2, 1) + (fitted[:, 0] - mean) ** 2)
     return float(mean + values[0] * terms[0].all()), float(variance)
+
+
+@lru_cache(maxsize=32)
+def _walk_modes(times: bytes, root_weights: bytes) -> tuple[Reals, Reals, Reals]:
+    """The walk's independent modes; for each roughness, their variances and the sum of their logarithms.
+
+    A steady stream has the same times and weights each second. Single precision hides the weights' rounding.
+    """
+    time_s, root = np.frombuffer(times), np.frombuffer(root_weights, np.float32).astype(float)
+    low, high = np.minimum.outer(abs(time_s), abs(time_s)), np.maximum.outer(abs(time_s), abs(time_s))
+    kernel = low**2 * (3 * high - low) / 6 * (np.outer(time_s, time_s) > 0) * np.outer(root, root)
+    spectrum, modes = np.linalg.eigh(kernel)
+    spread = 1 + _ROUGHNESS[:, None] * np.maximum(spectrum, 0.0)
+    return modes, spread, np.log(spread).sum(axis=1)

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Literal
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from estimator.field.arrays import (
     ANGLE,
@@ -35,6 +37,12 @@ from estimator.prior import GridPrior
 
 _SMEAR_BIAS = 0.1  # of a skew that was fitted through smeared frames
 _MAGNITUDE_WALK = 1e-3**2  # a second, while no PMU reports
+
+
+@cache
+def _linear_algebra() -> ThreadpoolController:
+    """numpy and scipy each keep a pool of threads. Used in turn on small matrices, the two only contend."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 class FieldEstimator:
@@ -81,14 +89,16 @@ class FieldEstimator:
         tracker.view = view
 
     def update(self, window: Window) -> FieldEstimate:
-        return self._step(window)[0]
+        with _linear_algebra().limit(limits=1):
+            return self._step(window)[0]
 
     def track(self, window: Window) -> Phasors:
         """Instead of `update`: every bus's voltage (n, buses) at each frame, given the whole window.
 
         Differences between buses are those at the window's end; what all share follows each frame.
         """
-        free, (estimate, seen) = self._free, self._step(window)
+        with _linear_algebra().limit(limits=1):
+            free, (estimate, seen) = self._free, self._step(window)
         shared = np.full((2, len(window.time_s)), np.nan)
         if seen is not None:
             shared = seen.common_course(self._tracker.state, window.time_s) * free[:, None]

@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -23,7 +24,7 @@ from tests.benchmarks.filterpy_peer import filterpy_seconds_per_frame
 from tests.hil.diagnosis.captures import world_with, write_capture
 
 LARGE_RUN_S = 20
-LONG_RECORDING_S = 3600
+LONG_RECORDING_S = 7200  # the reader's buffers reach their full size only within the first hour
 
 
 def _our_seconds_per_frame():
@@ -83,13 +84,26 @@ def _large_grid():
 
 
 def _long_recording():
+    """The resident size wanders by some 20 MB with the heap's holes, so what is allocated is judged."""
     process, held_mb = psutil.Process(), []
+
+    def after_window(_):
+        held_mb.append((tracemalloc.get_traced_memory()[0] / 2**20, process.memory_info().rss / 2**20))
+
     with tempfile.TemporaryDirectory() as folder:
         capture = write_capture(Path(folder, "long.pcap"), world_with(duration_s=LONG_RECORDING_S))
-        clock(capture, progress=lambda _: held_mb.append(process.memory_info().rss >> 20))
-    tenth_mb, whole_mb = max(held_mb[: len(held_mb) // 10]), max(held_mb)
-    work, growth = "Memory of `clock` on an hour's capture, against its first tenth", whole_mb / tenth_mb
-    return Figure(work, growth, "x", "flat", growth <= 1.05, f"{whole_mb} MB against {tenth_mb} MB")
+        tracemalloc.start()
+        clock(capture, progress=after_window)
+        tracemalloc.stop()
+    half_mb, whole_mb = np.max(held_mb[: len(held_mb) // 2], axis=0), np.max(held_mb, axis=0)
+    work, growth = (
+        "Memory of `clock` on a two-hour capture, against its first hour",
+        whole_mb[0] / half_mb[0],
+    )
+    beside = "allocated {:.1f} MB against {:.1f}; resident {:.0f} against {:.0f}".format(
+        *np.stack([whole_mb, half_mb], axis=1).flat
+    )
+    return Figure(work, growth, "x", "flat", growth <= 1.05, beside)
 
 
 def measure():
