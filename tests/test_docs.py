@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.interface import PUBLIC_MODULES
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC_MODULES = ("hil", "estimator", "pmu_emulator.c37118")
 
 
 def python_blocks(page):
