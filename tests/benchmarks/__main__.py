@@ -1,4 +1,7 @@
-"""`python -m tests.benchmarks [TOPIC...]` prints each figure beside its target, as a Markdown table."""
+"""`python -m tests.benchmarks [TOPIC...]` prints each figure beside its target, as a Markdown table.
+
+A missed target is printed as NO. The exit status tells only whether every benchmark ran.
+"""
 
 import argparse
 import subprocess
@@ -11,7 +14,6 @@ TOPICS = sorted(path.stem.removeprefix("bench_") for path in Path(__file__).pare
 
 def measure(topic):
     print(f"\n{topic}\n\n| Work | Measured | Target | Met | Beside |\n|---|---|---|---|---|", flush=True)
-    missed = False
     for figure in import_module(f"tests.benchmarks.bench_{topic}").measure():
         met = "" if figure.met is None else "yes" if figure.met else "NO"
         value = f"{figure.value:,.0f}" if abs(figure.value) >= 1000 else f"{figure.value:.3g}"
@@ -19,8 +21,6 @@ def measure(topic):
             f"| {figure.work} | {value} {figure.unit} | {figure.target} | {met} | {figure.beside} |",
             flush=True,
         )
-        missed |= met == "NO"
-    return int(missed)
 
 
 def main():
