@@ -21,7 +21,7 @@ from hil.result import Listing, Plot, Result, Table, Verdict
 
 _LIBRARIES = ("pmu-hil", "numpy", "scipy", "pandapower")
 _MOST_SVG_BYTES = 250_000
-_MOST_OPEN_ROWS = 60  # a longer table is folded, if it is also saved as CSV
+_MOST_OPEN_ROWS = 50  # a longer table is folded, if it is also saved as CSV
 _PLOT_STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=style.SERIES),
     "axes.grid": True,

@@ -107,7 +107,7 @@ def test_a_file_in_the_folders_place_is_kept(tmp_path):
     assert (tmp_path / "out").read_text() == "mine"
 
 
-@pytest.mark.parametrize(("rows", "csv_name", "folded"), [(60, "a.csv", 0), (61, "a.csv", 1), (61, None, 0)])
+@pytest.mark.parametrize(("rows", "csv_name", "folded"), [(50, "a.csv", 0), (51, "a.csv", 1), (51, None, 0)])
 def test_a_long_table_is_folded_only_if_it_is_saved_too(tmp_path, rows, csv_name, folded):
     table = Table("Data", ["n"], [[n] for n in range(rows)], csv_name=csv_name)
     page = Result("Study", sections=[table]).save(tmp_path).read_text(encoding="utf-8")
