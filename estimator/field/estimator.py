@@ -261,6 +261,7 @@ class FieldEstimator:
             ratio_error_sigma=np.sqrt(np.abs(state.covariance[state.ratio, state.ratio])),
             noise=np.sqrt(seen.reduced.variance) if seen else np.full((2, pmus), np.nan),
             outliers=seen.reduced.outliers if seen else np.zeros(pmus),
+            strayed_us=seen.reduced.strayed_rad * abs(tracker.us_per_rad) if seen else np.zeros(pmus),
             out_of_range=admitted.out_of_range,
             witnessed=seen.correction.witnessed if seen else np.zeros(pmus, bool),
             jitter_us=np.sqrt(tracker.restless.jitter[ANGLE, LEVEL]) * abs(tracker.us_per_rad),

@@ -51,6 +51,7 @@ class FieldEstimate(Estimate):
     ratio_error_sigma: Reals
     noise: Reals  # (2, m): of one frame's relative magnitude and angle in rad
     outliers: Reals  # (m,) gross ones, set aside in this window
+    strayed_us: Reals  # (m,) how far a run of this window's frames left the angle's line, if grossly
     out_of_range: Reals  # (m,) frames too weak or too strong to have a meaningful angle
     witnessed: Mask  # (m,) in this window a drift would have shown against another PMU or the source
     jitter_us: Reals  # (m,) how far the angle scatters from second to second, beyond the noise

@@ -7,13 +7,12 @@ import numpy as np
 from estimator.field.arrays import ANGLE, LEVEL, MAGNITUDE, SLOPE, Mask, Phasors, Reals, along, ratio
 from estimator.field.line_fit import LineFit, fit_lines, unwrapped_angles
 from estimator.field.noise import NoiseModel
-from estimator.field.screening import FrozenValues, ResetSmear, in_range
+from estimator.field.screening import GROSS, FrozenValues, ResetSmear, in_range, strayed_rad
 from estimator.interface import Window
 from estimator.parameters import Noise
 
 _DISTURBANCE = 0.02  # of the common magnitude, within a second
 _LOAD_CHANGE = 1e-3  # likewise, from one second to the next
-_GROSS = 3e-3  # a smaller outlier may be the last digit of a rounded value
 
 
 @dataclass(frozen=True)
@@ -34,6 +33,7 @@ class Reduced:
     variance: Reals  # (2, m) of one frame
     usual_variance: Reals  # which a step within the window does not inflate
     outliers: Reals  # (m,)
+    strayed_rad: Reals  # (m,) the most that a run of frames left the angle's line by
     disturbed: bool = False
     magnitude_change: float = 0.0  # of all PMUs together since the last window; 0 unless it stands out
     smear_s: float = 0.0
@@ -77,7 +77,7 @@ class Reducer:
         if self._fixed_variance is not None:
             variance = self._fixed_variance
             fit = fit_lines(time_s, values, present, variance, free)
-            return Reduced(fit, angle_rad, present, variance, variance, np.zeros(present.shape[1]))
+            return Reduced(fit, angle_rad, present, variance, variance, *np.zeros((2, present.shape[1])))
 
         smear_s, kept = self._smear.guard_s, self._smear.keep(time_s, present)
         robust = self._noise.fit(time_s, values, kept, free)
@@ -92,14 +92,16 @@ class Reducer:
                 self._smear.learn(
                     time_s, residual, weight, predicted[ANGLE, SLOPE], variance**0.5, free[ANGLE]
                 )
-        alone = dropped & (np.abs(fit.residual) > _GROSS).any(axis=0)
-        # A run of dropped frames is a step, which the filter will judge.
+        alone = dropped & (np.abs(fit.residual) > GROSS).any(axis=0)
+        # A run of dropped frames is a step, which the filter will judge, or else a stray.
         alone[1:] &= ~dropped[:-1]
         alone[:-1] &= ~dropped[1:]
         outliers = alone.sum(axis=0) * float(not disturbed)
         usual = np.minimum(robust.variance, self._noise.variance)
+        ramp_rad = np.abs((predicted + fit.lines)[ANGLE, SLOPE]).max()
+        strayed = strayed_rad(time_s, fit.residual * kept, usual[ANGLE], ramp_rad) * (not disturbed)
         return Reduced(
-            fit, angle_rad, robust.used, robust.variance, usual, outliers, disturbed, change, smear_s
+            fit, angle_rad, robust.used, robust.variance, usual, outliers, strayed, disturbed, change, smear_s
         )
 
     def _magnitude_change(self, fit: LineFit, predicted: Reals, weight: Reals) -> float:

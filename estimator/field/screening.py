@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from estimator.field.arrays import Mask, Phasors, Reals, ratio
+from estimator.field.arrays import ANGLE, MAGNITUDE, Mask, Phasors, Reals, ratio
 from estimator.interface import Window
 
 FIRST_GUARD_S = 0.05
+GROSS = 3e-3  # a smaller outlier may be the last digit of a rounded value
 _GUARDS_S = np.array([0.0, FIRST_GUARD_S, 0.1, 0.15, 0.2])
 _LEAST_KEPT = 4
+_STRAY_SIGMAS = 5.0
 _RANGE = 5.0  # times the usual magnitude, up or down
 _HARMLESS_PULL = 0.01  # of the skew
 _USUAL_PULL = 0.15  # a filter two cycles long pulls the first zone by about this much
@@ -26,6 +28,19 @@ def usual_magnitude(window: Window, so_far: Reals) -> Reals:
     for pmu in np.flatnonzero((higher > 0) & (higher == (magnitude > 0).sum(axis=0))):
         usual[pmu] = np.median(magnitude[magnitude[:, pmu] > 0, pmu])
     return usual
+
+
+def strayed_rad(time_s: Reals, residual: Reals, angle_variance: Reals, ramp_rad: float) -> Reals:
+    """How far each PMU's angle alone left its line, in successive frames; 0 unless grossly.
+
+    A clock that jumps and returns within a second hardly moves the line, so the filter never sees it.
+    Beside the whole second a smeared reset can explain as much as the steepest ramp.
+    """
+    size = np.abs(residual[ANGLE])
+    smear = ramp_rad * (np.minimum(time_s, 1 - time_s) <= _GUARDS_S[-1])[:, None]
+    far = size > np.maximum(GROSS, _STRAY_SIGMAS * np.sqrt(angle_variance)) + smear
+    far &= size > 2 * np.abs(residual[MAGNITUDE])
+    return np.asarray((size[1:] * (far[1:] & far[:-1])).max(axis=0, initial=0.0))
 
 
 class FrozenValues:

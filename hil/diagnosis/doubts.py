@@ -32,6 +32,10 @@ def doubts_about(history: History, pmu: int, clock_events: Sequence[Event]) -> I
     if moved_us > LARGEST_WANDER_US and not clock_events:
         cause = "a passing fault, or a slow drift" if history.last.has_grid else "the power flow, or a clock"
         yield f"its angle moved by up to {moved_us:.0f} µs: {cause}"
+    elif history.most_strayed_us[pmu] and not clock_events:
+        second = when(float(history.most_strayed_second[pmu]), history.first_second)
+        size = f"{history.most_strayed_us[pmu]:.0f} µs or more"  # the line was pulled towards those frames
+        yield f"its angle strayed by {size} for part of the second at {second}: a passing fault, or switching"
 
 
 def _of_the_comparison(

@@ -51,6 +51,7 @@ class History:
         self._first_magnitude = np.full(count, np.nan)
         self.worst_noise = np.zeros(count)
         self.most_moved_us = np.zeros(count)
+        self.most_strayed_us, self.most_strayed_second = np.zeros(count), np.zeros(count, int)
         self.spans: list[Span] = []
         self.frame_errors: list[tuple[Reals, Reals]] = []  # times and errors, while the run is short
         self._span_s = 1
@@ -74,6 +75,8 @@ class History:
         self.most_moved_us = np.maximum(
             self.most_moved_us, np.abs(estimate.moved_us) * (self.heard_windows > _SETTLED_WINDOWS)
         )
+        self.most_strayed_second[estimate.strayed_us > self.most_strayed_us] = window.second
+        self.most_strayed_us = np.maximum(self.most_strayed_us, estimate.strayed_us)
         if heard.any():
             angles = np.angle(window.voltage_pu)
             self.angle_changed |= np.fmax.reduce(angles) - np.fmin.reduce(angles) > _STILL_RAD

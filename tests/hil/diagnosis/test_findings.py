@@ -56,6 +56,8 @@ CASES = {
     "half a cycle": (time_fault(step_us=8000), "stepped", "at 00:00:10 (10 s) without a flag"),
     "late step": (time_fault(25, step_us=30), "suspect", "too recently to tell"),
     "glitch": (time_fault(step_us=-300, duration_s=0.5), "unverified", "moved by up to"),
+    "brief glitch": (time_fault(10.3, step_us=60.3, duration_s=0.2), "unverified", "second at 00:00:10"),
+    "glitch at the second": (time_fault(9.85, step_us=-60, duration_s=0.3), "unverified", "strayed by"),
     "jitter": ({"pps_jitter_us": 5}, "suspect", "from second to second"),
     "frozen": ({"stuck": [{"start_s": 10, "duration_s": 5}]}, "bad_sensor", "frozen from 00:00:10"),
     "outliers": ({"outlier_percent": 3}, "bad_sensor", "frames are outliers"),
