@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from hil.report.plain import printable
-from hil.report.summary import sentence, tally
-from hil.result import Check, Result, Verdict
+from hil.report.summary import not_passed, sentence, tally
+from hil.result import Check, Result
 
 # Checks are told apart by how their names end, since a station's name may hold any of these words.
 _TVE = (" TVE",)
@@ -43,10 +43,9 @@ def _require_topic(result: Result, endings: tuple[str, ...], headline: str) -> N
 
 def _require(result: Result, checks: Sequence[Check], headline: str) -> None:
     __tracebackhide__ = True
-    wanting = [check for check in checks if check.verdict != Verdict.PASS]
+    wanting = not_passed(checks)
     if not wanting:
         return
-    wanting.sort(key=lambda check: check.verdict != Verdict.FAIL)
     lines = [f"{headline} ({tally(checks)})", *(f"  {sentence(check)}" for check in wanting[:_MOST_LINES])]
     if len(wanting) > _MOST_LINES:
         lines.append(f"  and {len(wanting) - _MOST_LINES} more")

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil.errors import InputError
-from hil.result import Cell, Result, Table
+from hil.result import Cell, Result, Table, fixed
 from hil.sources import ReadOptions, Sources, open_sources
 from hil.streams.health import StreamHealth
 from hil.streams.samples import Samples, Station
@@ -48,7 +47,7 @@ def inspect(
                 watch(_result(str(source), sources, summaries))
         health = sources.health()
         if not any(entry.stations or entry.idcode is not None for entry in health):
-            causes = [note for entry in health for note in entry.notes] + sources.notes
+            causes = sources.all_notes
             if causes or health:
                 cause = " ".join(causes) or "No frame has a good checksum."
                 raise InputError(f"{source} holds no frame that can be read. {cause}")
@@ -97,7 +96,7 @@ def _result(source: str, sources: Sources, summaries: dict[str, _Summary]) -> Re
     health = sources.health()
     streams = [_stream_entry(entry) for entry in health]
     stations = list(_station_entries(health, summaries))
-    notes = [*sources.notes, *(note for entry in health for note in entry.notes)]
+    notes = sources.all_notes
     notes += [f"Header of IDCODE {each.idcode}: {_abridged(each.header)}" for each in health if each.header]
     tables = [
         _streams_table(health),
@@ -209,7 +208,7 @@ def _streams_table(health: Sequence[StreamHealth]) -> Table:
             _iso(each.first_ns),
             None
             if each.first_ns is None or each.last_ns is None
-            else _fixed((each.last_ns - each.first_ns) / 1e9, 2),
+            else fixed((each.last_ns - each.first_ns) / 1e9, 2),
         ]
         for each in health
     )
@@ -226,7 +225,7 @@ def _stations_table(stations: list[dict[str, Any]]) -> Table:
     rows = (
         [
             *(each["station"], each["format"], len(each["analogs"]), 16 * each["digital_words"]),
-            *(_fixed(each[f"{which}frequency_hz"], 3) for which in ("", "lowest_", "highest_")),
+            *(fixed(each[f"{which}frequency_hz"], 3) for which in ("", "lowest_", "highest_")),
         ]
         for each in stations
     )
@@ -238,8 +237,8 @@ def _stations_table(stations: list[dict[str, Any]]) -> Table:
 def _channels_table(stations: list[dict[str, Any]]) -> Table:
     rows = (
         [
-            *(station["station"], phasor["name"], phasor["phase"], _fixed(phasor["magnitude"], 2)),
-            *("V" if phasor["kind"] == "voltage" else "A", _fixed(phasor["angle_deg"], 2)),
+            *(station["station"], phasor["name"], phasor["phase"], fixed(phasor["magnitude"], 2)),
+            *("V" if phasor["kind"] == "voltage" else "A", fixed(phasor["angle_deg"], 2)),
         ]
         for station in stations
         for phasor in station["phasors"]
@@ -256,8 +255,3 @@ def _findings_table(health: Sequence[StreamHealth], stations: list[dict[str, Any
     ]
     rows += [[each["station"], text, count] for each in stations for text, count in each["flags"].items()]
     return _table("Also seen", ("Where", "What", "Count"), rows)
-
-
-def _fixed(value: float | None, decimals: int) -> Cell:
-    """A table gives a float four digits, which would hide millihertz; a Decimal is shown as it is."""
-    return None if value is None or np.isnan(value) else Decimal(f"{value:.{decimals}f}")

@@ -58,6 +58,11 @@ class Check:
 Cell = str | int | float | Decimal | None
 
 
+def fixed(cell: Cell, decimals: int) -> Cell:
+    """A table gives a float four digits, which would hide millihertz; a Decimal is shown as it is."""
+    return Decimal(f"{cell:z.{decimals}f}") if isinstance(cell, float) and math.isfinite(cell) else cell
+
+
 @dataclass(frozen=True)
 class Table:
     """Rows for people. `Verdict` cells are coloured; with `csv_name` the rows are also saved as CSV."""

@@ -76,6 +76,11 @@ class Sources:
         # Frames that were left out must show in every result, not only in those that print the health.
         return notes + [note for entry in self.health() if entry.undecoded_frames for note in entry.notes]
 
+    @property
+    def all_notes(self) -> list[str]:
+        """With those of every stream's health, each once."""
+        return list(dict.fromkeys([*self.notes, *(note for entry in self.health() for note in entry.notes)]))
+
 
 def open_sources(
     specs: str | Path | Sequence[str | Path],

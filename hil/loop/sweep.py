@@ -8,9 +8,8 @@ from functools import partial
 from hil.errors import InputError
 from hil.loop.findings import scenario_listing, summary
 from hil.loop.run import run
-from hil.loop.tables import fixed
 from hil.parallel import parallel_map
-from hil.result import Check, Result, Table, Verdict
+from hil.result import Check, Result, Table, Verdict, fixed
 from hil.scenario.files import ScenarioLike, load_scenario
 from hil.scenario.model import Scenario
 

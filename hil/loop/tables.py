@@ -1,15 +1,13 @@
 """The tables of a run. Those for the console fit 80 columns."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from decimal import Decimal
 
 import numpy as np
 
 from hil.loop.checks import PmuOutcome
 from hil.loop.score import Score
-from hil.result import Cell, Table
+from hil.result import Cell, Table, fixed
 from hil.scenario.emulation import Emulation
 
 # By JSON key: the heading, and the decimals shown.
@@ -41,10 +39,6 @@ _BUS_COLUMNS: Columns = {
     "tve_percent": ("Worst TVE %", 3),
 }
 _WORST_BUSES = 10
-
-
-def fixed(cell: Cell, decimals: int) -> Cell:
-    return Decimal(f"{cell:z.{decimals}f}") if isinstance(cell, float) and math.isfinite(cell) else cell
 
 
 def _table(title: str, columns: Columns, entries: Sequence[Mapping[str, Cell]], caption: str) -> Table:

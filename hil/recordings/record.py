@@ -88,10 +88,9 @@ def _undone_on_bad_input(path: Path) -> Iterator[None]:
 
 
 def _check_not_empty(sources: Sources, is_table: bool) -> None:
-    health = sources.health()
-    if is_table and not any(entry.data_frames for entry in health):
-        notes = dict.fromkeys([*sources.notes, *(note for entry in health for note in entry.notes)])
-        raise InputError(" ".join([f"{sources.parts[0].name}: no data frame can be decoded.", *notes]))
+    if is_table and not any(entry.data_frames for entry in sources.health()):
+        cause = f"{sources.parts[0].name}: no data frame can be decoded."
+        raise InputError(" ".join([cause, *sources.all_notes]))
 
 
 class _Target:

@@ -6,7 +6,7 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from hil.report.plain import cell_text, printable
-from hil.report.summary import checks_table, numeric_columns, tally
+from hil.report.summary import checks_table, not_passed, numeric_columns, tally
 from hil.result import Cell, Result, Table, Verdict
 
 _STYLES = {Verdict.PASS: "green", Verdict.FAIL: "bold red", Verdict.INCONCLUSIVE: "bold yellow"}
@@ -38,8 +38,7 @@ def print_result(result: Result) -> None:
 
 def _print_checks(console: Console, result: Result) -> None:
     checks = result.checks or ()
-    doubtful = [check for check in checks if check.verdict != Verdict.PASS]
-    doubtful.sort(key=lambda check: check.verdict != Verdict.FAIL)
+    doubtful = not_passed(checks)
     shown = checks if len(checks) <= _MOST_CHECKS else doubtful[:_MOST_CHECKS]
     if shown:
         console.print(rich_table(checks_table(shown, details=False)))

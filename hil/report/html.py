@@ -16,7 +16,7 @@ from matplotlib.text import Text
 
 from hil.report import style
 from hil.report.plain import cell_text, printable
-from hil.report.summary import checks_table, numeric_columns, tally
+from hil.report.summary import checks_table, not_passed, numeric_columns, tally
 from hil.result import Listing, Plot, Result, Table, Verdict
 
 _LIBRARIES = ("pmu-hil", "numpy", "scipy", "pandapower")
@@ -56,7 +56,7 @@ def html_report(result: Result) -> str:
     return environment.get_template("report.html.j2").render(
         result=result,
         tally=tally(checks),
-        doubtful=checks_table([c for c in checks if c.verdict != Verdict.PASS], "Checks that did not pass"),
+        doubtful=checks_table(not_passed(checks), "Checks that did not pass"),
         passed=checks_table([c for c in checks if c.verdict == Verdict.PASS], "Checks that passed"),
         facts={**result.facts, "Versions": f"{versions}, Python {platform.python_version()}"},
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),

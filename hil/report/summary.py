@@ -19,10 +19,17 @@ def tally(checks: Sequence[Check]) -> str:
     return f"{len(checks)} check{'s' * (len(checks) != 1)}: {', '.join(parts)}"
 
 
+def worst_first(checks: Sequence[Check]) -> list[Check]:
+    return sorted(checks, key=lambda check: _WORST_FIRST.index(check.verdict))
+
+
+def not_passed(checks: Sequence[Check]) -> list[Check]:
+    return [check for check in worst_first(checks) if check.verdict != Verdict.PASS]
+
+
 def checks_table(checks: Sequence[Check], title: str = "Checks", *, details: bool = True) -> Table:
-    ordered = sorted(checks, key=lambda check: _WORST_FIRST.index(check.verdict))
     width = 6 if details and any(check.detail for check in checks) else 5
-    rows = [(c.name, c.value, c.limit, c.unit, c.verdict, c.detail)[:width] for c in ordered]
+    rows = [(c.name, c.value, c.limit, c.unit, c.verdict, c.detail)[:width] for c in worst_first(checks)]
     return Table(title, ("Check", "Value", "Limit", "Unit", "Verdict", "Detail")[:width], rows)
 
 

@@ -80,18 +80,15 @@ class _RigBench(Bench):
 
 
 @contextmanager
-def open_rig(
-    rig: str | Path, mode: Mode | None = None, device: str | None = None, *, wait_s: float = 0.0
-) -> Iterator[Bench]:
+def open_rig(rig: str | Path, mode: Mode | None = None, device: str | None = None) -> Iterator[Bench]:
     """Lock and prepare the bench. However the block is left, the outputs go off.
 
     `device` is the station to test, where the rig has several. `mode` configures a virtual rig's PMUs.
-    `wait_s` is how long to wait for a bench that another run holds.
     """
     file, path, mode = load_rig(rig), find_rig(rig), mode or USUAL_MODE
     pmu = _device(file, device)
     setup = _setup(file, path.parent, pmu, mode)
-    with open_site(file, path, mode, wait_s) as site:
+    with open_site(file, path, mode) as site:
         site.sources.open()
         antenna = site.antennas.get(pmu.station)
         with site.listen([pmu.station, *filter(None, [file.timing.reference])]) as listener:

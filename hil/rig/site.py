@@ -27,14 +27,14 @@ class Site:
 
 
 @contextmanager
-def open_site(rig: RigFile, path: Path, mode: Mode, wait_s: float = 0.0) -> Iterator[Site]:
+def open_site(rig: RigFile, path: Path, mode: Mode) -> Iterator[Site]:
     """The sources are not yet connected. `mode` is that of a virtual rig's PMUs."""
     timeline: Timeline
     if rig.virtual is None:
         refuse_placeholders(rig, path)
         timeline = WallTime()
         addresses = {source.name: str(source.address) for source in rig.source}
-        with locked(rig.source, wait_s), guarded_sources(rig, addresses, timeline) as sources:
+        with locked(rig.source), guarded_sources(rig, addresses, timeline) as sources:
             yield Site(
                 timeline,
                 sources,

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from pmu_emulator.c37118.time_quality import LEAP_DELETE, LEAP_OCCURRED, LEAP_PENDING
 from pmu_emulator.timing import NS_PER_S
 
-_PENDING, _OCCURRED, _DELETES = 0x10, 0x20, 0x40
 _STRAGGLERS_NS = 60 * NS_PER_S
 _STRAGGLER_FRAMES = 5  # in a repeated second with no change of flags, one further behind follows a loss
 
@@ -27,15 +27,15 @@ class LeapCounter:
         """For each frame, the leap seconds since the stream began; None while there were none."""
         if not len(time_ns):
             return None
-        flags = time_quality & (_PENDING | _OCCURRED)
+        flags = time_quality & (LEAP_PENDING | LEAP_OCCURRED)
         if not flags.any():
             leap = self._unflagged(time_ns)
             return np.full(len(time_ns), leap, np.int8) if leap else None
         leap_s = np.empty(len(time_ns), np.int8)
         starts = [0, *(np.flatnonzero(flags[1:] != flags[:-1]) + 1).tolist()]
         for start, stop in zip(starts, [*starts[1:], len(flags)], strict=True):
-            run, sign = time_ns[start:stop], -1 if time_quality[start] & _DELETES else 1
-            if flags[start] & _OCCURRED:
+            run, sign = time_ns[start:stop], -1 if time_quality[start] & LEAP_DELETE else 1
+            if flags[start] & LEAP_OCCURRED:
                 leap_s[start:stop] = self._occurred(run, sign)
             elif flags[start]:
                 leap_s[start:stop] = [self._pending(stamp_ns, sign) for stamp_ns in run.tolist()]

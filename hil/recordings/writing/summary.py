@@ -21,7 +21,7 @@ def summary(sources: Sources, path: Path, kind: str) -> Result:
         ]
         for entry in health
     ]
-    notes = list(dict.fromkeys([*sources.notes, *(note for entry in health for note in entry.notes)]))
+    notes = sources.all_notes
     if lost := sum(entry.lost_frames for entry in health):
         notes.insert(0, f"Frames that the sources lack: {lost:,}.")
     return Result(
