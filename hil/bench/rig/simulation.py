@@ -1,5 +1,6 @@
 """A virtual rig's physical world: its instruments, its wires as they really are, and the PMUs on them."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ from pmu_emulator.waveform_level.pmu import WaveformLevelPmu
 from pmu_emulator.waveform_level.settings import WaveformLevelSettings
 
 _CRYSTALS_PPM = (2.0, -1.5, 3.5)
-_ON_SERIAL = ("ametek",)
+_ON_SERIAL = () if sys.platform == "win32" else ("ametek",)  # Windows has no pseudo-terminals
 
 
 @dataclass(frozen=True)

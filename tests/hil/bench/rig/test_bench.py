@@ -1,7 +1,6 @@
 """Signals and whole tests through the unmodified drivers and the virtual instruments."""
 
 import json
-import sys
 
 import numpy as np
 import pytest
@@ -12,8 +11,6 @@ from hil.bench.rig import describe_rig, open_rig
 from hil.bench.signal import INPUTS, Modulation, Ramp, Step, Tone
 from hil.procedures.compliance.qualify import qualify
 from tests.hil.bench.rig.rigs import saved, shipped, signal, variant
-
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 
 
 def with_driver(folder, driver, **source_keys):
@@ -141,13 +138,11 @@ def test_a_pmu_qualifies_through_a_scpi_bench_and_the_report_has_the_exchanges(c
     assert "33622A,VIRTUAL" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-@posix
 def test_a_pmu_qualifies_through_a_serial_bench_against_its_reference(cli):
     status, result = qualified(cli, "virtual-serial", "frequency,voltage")
     assert (status, result["verdict"]) == (0, "pass")
 
 
-@posix
 def test_the_shipped_reference_does_not_hide_the_droop_of_an_m_class_filter():
     options = {"pmu_class": "M", "nominal_hz": 50, "rate": 10, "tests": "frequency", "quick": True}
     ideal, serial = (qualify(rig, **options).data["tests"][0] for rig in (None, "virtual-serial"))
@@ -155,7 +150,7 @@ def test_the_shipped_reference_does_not_hide_the_droop_of_an_m_class_filter():
     assert serial["tve_percent"] == pytest.approx(ideal["tve_percent"], abs=0.02)
 
 
-@pytest.mark.parametrize("rig", ["virtual", "virtual-siglent", pytest.param("virtual-serial", marks=posix)])
+@pytest.mark.parametrize("rig", ["virtual", "virtual-siglent", "virtual-serial"])
 @pytest.mark.parametrize(
     ("defect", "tve_percent"),
     [({"offset_us": 40.0}, 100 * 2 * np.pi * 60 * 40e-6), ({"gain_error_percent": 1.2}, 1.2)],
@@ -171,7 +166,6 @@ def test_an_error_within_the_benchs_uncertainty_of_the_limit_is_inconclusive(cli
     assert (status, result["verdict"]) == (3, "inconclusive")
 
 
-@posix
 def test_without_timing_tve_is_inconclusive_but_magnitude_can_fail(cli, tmp_path):
     status, result = qualified(cli, "virtual-template", "frequency,ramp")
     found = verdicts(result)

@@ -1,7 +1,6 @@
 """A fault of the bench is never a pass, and never the PMU's failure."""
 
 import re
-import sys
 from contextlib import nullcontext
 
 import numpy as np
@@ -13,8 +12,6 @@ from hil.errors import BenchError
 from hil.instruments.errors import UnreachableError, UnsafeBenchError
 from hil.instruments.link import SerialInstrumentLink, VisaLink
 from tests.hil.bench.rig.rigs import saved, shipped, signal, variant
-
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 
 
 def live(instruments):
@@ -29,7 +26,7 @@ def scpi(kind, on, message, rig="virtual", **keys):
 
 def serial(kind, on, message, **keys):
     fault = {"source": "mains", "kind": kind, "on": on, **keys}
-    return pytest.param("virtual-serial", fault, message, id=f"serial {kind} {on}", marks=posix)
+    return pytest.param("virtual-serial", fault, message, id=f"serial {kind} {on}")
 
 
 @pytest.mark.parametrize(
@@ -103,7 +100,7 @@ def impatient_after_one_timeout(monkeypatch):
 @pytest.mark.usefixtures("impatient_after_one_timeout")
 @pytest.mark.parametrize(
     ("rig", "source", "on"),
-    [("virtual", "gen2", "OUTP2 ON"), pytest.param("virtual-serial", "mains", "OUTP ON", marks=posix)],
+    [("virtual", "gen2", "OUTP2 ON"), ("virtual-serial", "mains", "OUTP ON")],
 )
 def test_a_cut_cable_is_shouted_about_and_the_other_sources_go_off(
     cli, tmp_path, instruments, caplog, rig, source, on
@@ -181,9 +178,7 @@ def with_reference(folder, name, **pmus):
     return saved(folder, data)
 
 
-@pytest.mark.parametrize(
-    "name", ["virtual", "virtual-tektronix", pytest.param("virtual-serial", marks=posix)]
-)
+@pytest.mark.parametrize("name", ["virtual", "virtual-tektronix", "virtual-serial"])
 def test_a_pmu_a_whole_second_from_the_reference_is_not_judged(tmp_path, name):
     for offset_s in (1, -1):
         with (
@@ -197,7 +192,6 @@ def test_a_pmu_a_whole_second_from_the_reference_is_not_judged(tmp_path, name):
         assert all(bench.measure(signal(volts)).reference for volts in (70, 56))
 
 
-@posix
 @pytest.mark.parametrize(
     ("kind", "start_s", "said"),
     [

@@ -17,7 +17,7 @@ from hil.procedures.rig_tools.serve import serve_rig
 from pmu_emulator.timing import VirtualTime
 from tests.hil.bench.rig.rigs import saved, shipped, signal
 
-posix = pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals and pseudo-terminals")
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 
 SWITCH = "DUT time switch"
 SIMULATOR = {"away": ["SOUR:SCEN:POW OFF"], "back": ["SOUR:SCEN:POW ON"], "identity": "GSG"}

@@ -2,7 +2,6 @@
 
 import json
 import re
-import sys
 
 import numpy as np
 import pytest
@@ -11,8 +10,6 @@ from hil.errors import InputError
 from hil.instruments.program import Arbitrary
 from hil.procedures.rig_tools.check import check_rig
 from tests.hil.bench.rig.rigs import saved, shipped, variant
-
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 
 
 def findings(result):
@@ -33,7 +30,6 @@ def test_so_do_the_other_dialects(rig):
     assert check_rig(rig).verdict == "pass"
 
 
-@posix
 @pytest.mark.parametrize("rig", ["virtual-serial", "virtual-template"])
 def test_only_a_low_level_is_played(rig):
     result = check_rig(rig)
@@ -107,7 +103,6 @@ def test_what_is_wrong_is_named_with_its_remedy(tmp_path, rig, virtual, expected
         assert re.search(pattern, found[name]), found[name]
 
 
-@posix
 def test_phases_that_turn_the_wrong_way(tmp_path):
     third_us = 1e6 / 60 / 3
     data = shipped("virtual-template")
@@ -148,7 +143,6 @@ def test_a_pmu_that_stamps_most_of_a_second_early(tmp_path):
     assert "not confirmed" in found["gen1, seen by DUT: second that fired"]
 
 
-@posix
 def test_a_wrong_frequency(tmp_path):
     rig = variant(tmp_path, "virtual-template", pmu={"DUT": {"skew_ppm": 1000.0}})
     assert "reads 59.9" in findings(check_rig(rig))["DUT: frequency"]
