@@ -83,8 +83,8 @@ def _options(
 def _leave_by_exception_on_signals() -> None:
     """So that outputs are switched off and recordings are closed."""
     for number in signal.Signals:
-        # Windows has no SIGHUP, and under nohup it must stay ignored.
-        if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) != signal.SIG_IGN:
+        # Only Windows has SIGBREAK, and it has no SIGHUP, which under nohup must stay ignored.
+        if number.name in ("SIGTERM", "SIGHUP", "SIGBREAK") and signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, lambda received, _: sys.exit(128 + received))
 
 

@@ -1,6 +1,8 @@
 """One run at a time on an instrument, whichever rig file names it."""
 
 import hashlib
+import os
+import sys
 import tempfile
 import time
 from collections.abc import Iterator, Mapping
@@ -76,5 +78,5 @@ def _lock(name: str, wait_s: float) -> BaseFileLock:
 
 def _folder() -> Path:
     # The temporary folder may be a user's own, or a job's; this one is common to them all.
-    common = Path("/tmp")
+    common = Path(os.environ.get("PUBLIC", "C:/Users/Public") if sys.platform == "win32" else "/tmp")
     return common if common.is_dir() else Path(tempfile.gettempdir())

@@ -23,7 +23,8 @@ def status_of(monkeypatch):
             main()
         return leaving.value.code
 
-    before = {each: signal.getsignal(each) for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")}
+    caught = ("SIGTERM", "SIGHUP", "SIGBREAK")
+    before = {each: signal.getsignal(each) for each in signal.Signals if each.name in caught}
     yield run
     for number, handler in before.items():
         signal.signal(number, handler)

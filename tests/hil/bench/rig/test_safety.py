@@ -4,6 +4,7 @@ import signal as signals
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,13 +17,17 @@ from hil.errors import BenchError, InputError
 from hil.procedures.rig_tools.serve import serve_rig
 from tests.hil.bench.rig.rigs import at_addresses, saved, shipped, signal
 
-posix = pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals and pseudo-terminals")
+WINDOWS = sys.platform == "win32"
 
 # A job in the background inherits ignored signals.
 HEARING = """
-import signal, sys
+import os, signal, sys, time
 signal.signal(signal.SIGINT, signal.default_int_handler)
-signal.signal(signal.SIGHUP, signal.SIG_DFL)
+if sys.platform == 'win32':  # where a signal that is sent would reach all who share the console
+    import threading
+    threading.Thread(target=lambda: signal.raise_signal(int(os.read(0, 9))), daemon=True).start()
+else:
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
 """
 COMMAND = """
 from hil.cli.main import main
@@ -35,30 +40,36 @@ from hil.bench.rig import open_rig
 with open_rig('rig.toml') as bench:
     bench.source.play(Signal(60, 60, 70, 1, 600))
     while True:
-        signal.pause()
+        time.sleep(0.05)
 """
+ENDINGS_ON_POSIX = [
+    pytest.param("virtual-serial", COMMAND, "SIGTERM", 143, id="SIGTERM"),
+    pytest.param("virtual-serial", SCRIPT, "SIGTERM", -15, id="SIGTERM in a script"),
+    pytest.param("virtual-serial", SCRIPT, "SIGHUP", -1, id="SIGHUP in a script"),
+]
+ENDINGS_ON_WINDOWS = [
+    pytest.param("virtual-serial", COMMAND, "SIGBREAK", 128 + 21, id="Ctrl-Break"),
+    pytest.param("virtual-serial", SCRIPT, "SIGBREAK", 3, id="Ctrl-Break in a script"),  # C's own status
+]
 
 
 def switched_on(instruments):
     return [output.settings.on for each in instruments.values() for output in each.outputs.values()]
 
 
-@posix
 @pytest.mark.parametrize(
     ("rig", "program", "sent", "status"),
     [
-        ("virtual", COMMAND, "SIGINT", 130),
-        ("virtual-serial", COMMAND, "SIGTERM", 143),
-        ("virtual-serial", SCRIPT, "SIGTERM", -15),
-        ("virtual-serial", SCRIPT, "SIGHUP", -1),
+        pytest.param("virtual", COMMAND, "SIGINT", 130, id="Ctrl-C"),
+        *(ENDINGS_ON_WINDOWS if WINDOWS else ENDINGS_ON_POSIX),
     ],
-    ids=["Ctrl-C", "SIGTERM", "SIGTERM in a script", "SIGHUP in a script"],
 )
 def test_a_signal_switches_the_outputs_off_and_frees_the_bench(tmp_path, rig, program, sent, status):
     with serve_rig(rig) as served:
         (tmp_path / "rig.toml").write_text(served.rig_text())
         instruments, sources = served.simulation.instruments, served.simulation.addresses
-        with subprocess.Popen([sys.executable, "-c", HEARING + program], cwd=tmp_path) as process:
+        command = [sys.executable, "-c", HEARING + program]
+        with subprocess.Popen(command, cwd=tmp_path, stdin=subprocess.PIPE, bufsize=0) as process:
             try:
                 while not all(switched_on(instruments)):
                     assert process.poll() is None
@@ -68,7 +79,10 @@ def test_a_signal_switches_the_outputs_off_and_frees_the_bench(tmp_path, rig, pr
                     open_rig(tmp_path / "rig.toml"),
                 ):
                     pass
-                process.send_signal(getattr(signals, sent))
+                if WINDOWS:
+                    process.stdin.write(b"%d" % getattr(signals, sent))
+                else:
+                    process.send_signal(getattr(signals, sent))
                 assert process.wait(120) == status
             finally:
                 process.kill()
@@ -120,7 +134,6 @@ def test_nothing_is_configured_while_an_output_is_on():
     assert not on
 
 
-@posix
 def test_a_template_whose_setup_switches_on_is_stopped(tmp_path, instruments):
     data = shipped("virtual-template")
     data["source"][0]["template"]["setup"].append("OUTP ON")
@@ -136,6 +149,15 @@ def test_the_lock_knows_an_instrument_by_any_name():
         with locked(source), pytest.raises(BenchBusyError), locked(alias):
             pass
         with pytest.raises(InputError, match="the same instrument"), locked(source | alias):
+            pass
+
+
+def test_the_lock_holds_against_a_user_with_another_temporary_folder(tmp_path, monkeypatch):
+    sources = {"gen": f"serial://{tmp_path}/port"}
+    with locked(sources):
+        monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+        monkeypatch.chdir(tmp_path)  # on Windows, perhaps on another drive
+        with pytest.raises(BenchBusyError), locked(sources):
             pass
 
 

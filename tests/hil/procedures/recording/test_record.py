@@ -298,8 +298,13 @@ def wait_until(condition):
     return value
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize(("kind", "ending"), [*((kind, "SIGKILL") for kind in KINDS), ("parquet", "SIGTERM")])
+posix = pytest.mark.skipif(sys.platform == "win32", reason="SIGTERM cannot be caught")
+
+
+@pytest.mark.parametrize(
+    ("kind", "ending"),
+    [*((kind, "kill") for kind in KINDS), pytest.param("parquet", "terminate", marks=posix)],
+)
 def test_a_recorder_that_is_killed_leaves_all_that_it_had(tmp_path, kind, ending):
     path = tmp_path / f"a.{kind}"
     with served(write_long_pcap(tmp_path / "in.pcap", 10_000)) as replay:
@@ -311,10 +316,10 @@ def test_a_recorder_that_is_killed_leaves_all_that_it_had(tmp_path, kind, ending
                 )
                 seen = frames_in(path)
             finally:
-                recorder.send_signal(getattr(signal, ending))
+                getattr(recorder, ending)()
     got = Read(path)
     assert_holds(got["NORTH"], range(max(seen, len(got["NORTH"]))))
-    assert ("unfinished" in got.notes) == ((kind, ending) == ("parquet", "SIGKILL"))
+    assert ("unfinished" in got.notes) == ((kind, ending) == ("parquet", "kill"))
     if "unfinished" in got.notes:
         journal = tmp_path / "a.parquet.journal"
         journal.write_bytes(journal.read_bytes()[:-30])
