@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+_FIRST_WINDOWS_EXCEPTION = 0x8000_0000  # NTSTATUS; 0xC0000005 is an access violation
+
 
 class WorkerDiedError(Exception):
     """The message says how, and `place` is that of the item on which it was working."""
@@ -50,11 +52,11 @@ def _work(function: Callable[[Any], Any], items: Sequence[Any], sending: Connect
 
 
 def _ending(exit_code: int) -> str:
-    return (
-        f"was ended by {signal.Signals(-exit_code).name}"
-        if exit_code < 0
-        else f"exited with status {exit_code}"
-    )
+    if exit_code < 0:
+        return f"was ended by {signal.Signals(-exit_code).name}"
+    if exit_code >= _FIRST_WINDOWS_EXCEPTION:
+        return f"crashed with exception 0x{exit_code:X}"
+    return f"exited with status {exit_code}"
 
 
 @contextmanager

@@ -15,14 +15,21 @@ from tests.hil.procedures.compliance.benches import check_of
 
 EXAMPLE = Path(__file__).parents[4] / "examples" / "firmware"
 ONE_POINT = {"rate": 10, "tests": "latency"}
-needs_cc = pytest.mark.skipif(sys.platform == "win32" or not shutil.which("cc"), reason="needs a C compiler")
+COMPILER, LIBRARY, CRASH = (
+    ("gcc", "pmu.dll", "crashed with exception 0xC0000005")
+    if sys.platform == "win32"
+    else ("cc", "pmu.so", "was ended by SIGSEGV")
+)
+needs_cc = pytest.mark.skipif(not shutil.which(COMPILER), reason="needs a C compiler")
 
 
 def built(folder, first_statement=""):
     shutil.copy(EXAMPLE / "firmware.py", folder)
     source = (EXAMPLE / "pmu.c").read_text().replace("    int made = 0,", f"{first_statement} int made = 0,")
     (folder / "pmu.c").write_text(f"#include <stdio.h>\n{source}")
-    subprocess.run(["cc", "-O1", "-shared", "-fPIC", "pmu.c", "-o", "pmu.so", "-lm"], cwd=folder, check=True)
+    subprocess.run(
+        [COMPILER, "-O1", "-shared", "-fPIC", "pmu.c", "-o", LIBRARY, "-lm"], cwd=folder, check=True
+    )
     return f"{folder / 'firmware.py'}:Firmware"
 
 
@@ -38,8 +45,10 @@ def test_the_example_in_c_passes_and_its_latency_is_what_it_waited_for(tmp_path)
 
 
 @needs_cc
-def test_c_that_prints_or_aborts_spoils_nothing(tmp_path):
-    algorithm = built(tmp_path, 'if (!pmu->taken) printf("hello"); if (samples[0] > 115) abort();')
+def test_c_that_prints_or_crashes_spoils_nothing(tmp_path):
+    algorithm = built(
+        tmp_path, 'if (!pmu->taken) printf("hello"); if (samples[0] > 115) *(volatile int *)8 = 0;'
+    )
 
     def run(test):
         command = ["qualify", "--rate", "10", "--tests", test, "--quick", "--json", "--algorithm", algorithm]
@@ -49,7 +58,7 @@ def test_c_that_prints_or_aborts_spoils_nothing(tmp_path):
     talking, dying = run("phase"), run("voltage")
     assert json.loads(talking.stdout)["verdict"] == "pass" and "hello" in talking.stderr
     assert (dying.returncode, dying.stdout) == (2, "")
-    assert "was ended by SIGABRT at voltage, 120 %" in dying.stderr
+    assert f"{CRASH} at voltage, 120 %" in dying.stderr
 
 
 class Listening:
