@@ -11,13 +11,18 @@ import pytest
 from hypothesis import settings
 from typer.testing import CliRunner
 
-from tests.requirements import unavailable
+from tests.requirements import ON_WINE, unavailable
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 # With the default of 700 new objects, the collector keeps searching the libraries' objects, which all stay.
 gc.set_threshold(50_000)
+
+if ON_WINE:  # whose CopyFile2 ends the process; without it, shutil copies by itself
+    import _winapi
+
+    vars(_winapi).pop("CopyFile2", None)
 
 
 @pytest.fixture(scope="session")

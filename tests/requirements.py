@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+ON_WINE = sys.platform == "win32" and hasattr(ctypes.WinDLL("ntdll"), "wine_get_version")
+
 
 def unavailable(reason, variable):
     """Skip, or fail if `variable` is set. `CI` does not count: every hosted service sets that."""
@@ -16,5 +18,4 @@ def unavailable(reason, variable):
 
 def not_on_wine(lack):
     """A mark for a test that Windows should pass, but that needs something which Wine lacks."""
-    on_wine = sys.platform == "win32" and hasattr(ctypes.WinDLL("ntdll"), "wine_get_version")
-    return pytest.mark.skipif(on_wine, reason=f"on Wine, where {lack}")
+    return pytest.mark.skipif(ON_WINE, reason=f"on Wine, where {lack}")

@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose
 
 from hil.errors import InputError
 from hil.grids import load_grid
+from tests.requirements import not_on_wine
+
+needs_pypowsybl = not_on_wine("pypowsybl cannot start: VirtualAlloc2 refuses MEM_RESERVE_PLACEHOLDER")
 
 # A line with shunts of its own, a circuit out of service, a phase shifter, three windings and a dead bus.
 RAW = """0, 50.0, 33, 0, 0, 50.0 / on a base of 50 MVA
@@ -45,6 +48,7 @@ Q
 """
 
 
+@needs_pypowsybl
 def test_a_raw_file_keeps_its_equations(tmp_path):
     (tmp_path / "case.RAW").write_bytes(RAW.replace("\n", "\r\n").encode("cp1252"))
     grid = load_grid(tmp_path / "case.RAW")
@@ -66,6 +70,7 @@ def test_a_raw_file_keeps_its_equations(tmp_path):
     assert "not saved solved" in grid.notes[0]
 
 
+@needs_pypowsybl
 def test_a_solved_case_gives_its_saved_voltages(andes_cases):
     path = andes_cases / "npcc/npcc.raw"
     saved = np.array(
@@ -82,6 +87,7 @@ def andes_cases():
 
 
 @pytest.mark.parametrize("text", ["", "time,bus\n1,2\n", RAW.replace(" 33, 0, 0,", " 29, 0, 0,"), RAW[:300]])
+@needs_pypowsybl
 def test_what_is_no_raw_file_gets_one_line(tmp_path, text):
     (tmp_path / "x.raw").write_text(text, encoding="utf-8")
     with pytest.raises(InputError, match=r"x\.raw[^\n]*$"):
