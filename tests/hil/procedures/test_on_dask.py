@@ -12,7 +12,7 @@ from hil.procedures.studies.place import study_place
 from tests.hil.procedures.compliance.test_campaigns import PLAN, frames_in
 from tests.requirements import not_on_wine
 
-pytestmark = not_on_wine("the test of a Dask cluster hangs")
+pytestmark = not_on_wine("Dask waits for ever for the system clock to tick as coarsely as on Windows")
 
 
 @pytest.fixture(scope="module")
