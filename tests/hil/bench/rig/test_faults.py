@@ -1,6 +1,7 @@
 """A fault of the bench is never a pass, and never the PMU's failure."""
 
 import re
+import sys
 from contextlib import nullcontext
 
 import numpy as np
@@ -45,7 +46,8 @@ def serial(kind, on, message, **keys):
         scpi("no-pps", None, "shows .* on VC where .* was played"),
         scpi("cut-signal", "OUTP2 ON", "a signal or 1PPS cable may be off", after_s=4.0),
         serial("rejected", "OUTP ON", "mains rejected 'OUTP ON'"),
-        serial("reboot", "OUTP ON", "did it restart", after_s=3.0),
+        # On Windows this source is on a socket, which does not outlast the restart.
+        serial("reboot", "OUTP ON", "no reply" if sys.platform == "win32" else "did it restart", after_s=3.0),
         serial("cut-signal", "OUTP ON", "cable may be off", after_s=3.0),
     ],
 )

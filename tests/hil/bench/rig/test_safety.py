@@ -21,11 +21,14 @@ WINDOWS = sys.platform == "win32"
 
 # A job in the background inherits ignored signals.
 HEARING = """
-import os, signal, sys, time
+import os, signal, sys, threading, time
 signal.signal(signal.SIGINT, signal.default_int_handler)
 if sys.platform == 'win32':  # where a signal that is sent would reach all who share the console
-    import threading
-    threading.Thread(target=lambda: signal.raise_signal(int(os.read(0, 9))), daemon=True).start()
+    def listen():
+        while not (sent := [name for name in os.listdir() if name.startswith('SIG')]):
+            time.sleep(0.02)
+        signal.raise_signal(getattr(signal, sent[0]))
+    threading.Thread(target=listen, daemon=True).start()
 else:
     signal.signal(signal.SIGHUP, signal.SIG_DFL)
 """
@@ -68,8 +71,7 @@ def test_a_signal_switches_the_outputs_off_and_frees_the_bench(tmp_path, rig, pr
     with serve_rig(rig) as served:
         (tmp_path / "rig.toml").write_text(served.rig_text())
         instruments, sources = served.simulation.instruments, served.simulation.addresses
-        command = [sys.executable, "-c", HEARING + program]
-        with subprocess.Popen(command, cwd=tmp_path, stdin=subprocess.PIPE, bufsize=0) as process:
+        with subprocess.Popen([sys.executable, "-c", HEARING + program], cwd=tmp_path) as process:
             try:
                 while not all(switched_on(instruments)):
                     assert process.poll() is None
@@ -80,7 +82,7 @@ def test_a_signal_switches_the_outputs_off_and_frees_the_bench(tmp_path, rig, pr
                 ):
                     pass
                 if WINDOWS:
-                    process.stdin.write(b"%d" % getattr(signals, sent))
+                    (tmp_path / sent).touch()
                 else:
                     process.send_signal(getattr(signals, sent))
                 assert process.wait(120) == status
