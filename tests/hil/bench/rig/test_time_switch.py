@@ -4,6 +4,7 @@ import os
 import signal as signals
 import sys
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -16,8 +17,6 @@ from hil.instruments.timing import says
 from hil.procedures.rig_tools.serve import serve_rig
 from pmu_emulator.timing import VirtualTime
 from tests.hil.bench.rig.rigs import saved, shipped, signal
-
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 
 SWITCH = "DUT time switch"
 SIMULATOR = {"away": ["SOUR:SCEN:POW OFF"], "back": ["SOUR:SCEN:POW ON"], "identity": "GSG"}
@@ -184,24 +183,36 @@ def test_a_dry_run_plans_holdover_only_with_a_switch():
     assert not has_time_switch(keys)  # pytest is no terminal
 
 
-@posix
-def test_an_operator_is_asked_and_an_early_or_missing_answer_does_not_count(monkeypatch, capsys):
-    keyboard, terminal = os.openpty()
-    with open(terminal) as stdin, open(keyboard, "wb", buffering=0) as keys:
-        monkeypatch.setattr(sys, "stdin", stdin)
-        operator = Operator("DUT", log := ExchangeLog(VirtualTime(0)))
-        assert operator.is_present()
+@pytest.fixture
+def press_enter(monkeypatch):
+    """Makes the standard input a terminal, and gives a function that presses Enter so many times."""
+    if sys.platform == "win32":
+        keys = []
+        monkeypatch.setattr(sys, "stdin", SimpleNamespace(isatty=lambda: True))
+        monkeypatch.setattr("msvcrt.kbhit", lambda: int(bool(keys)))
+        monkeypatch.setattr("msvcrt.getwch", keys.pop)
+        yield lambda times: keys.extend("\r" * times)
+    else:
+        keyboard, terminal = os.openpty()
+        with open(terminal) as stdin, open(keyboard, "wb", buffering=0) as keys:
+            monkeypatch.setattr(sys, "stdin", stdin)
+            yield lambda times: keys.write(b"\n" * times)
 
-        def answer_twice():
-            while "Press Enter" not in log.text():
-                threading.Event().wait(0.01)
-            keys.write(b"\n\n")
 
-        (person := threading.Thread(target=answer_twice, daemon=True)).start()
-        operator.stand_by()
-        person.join()
-        monkeypatch.setattr(time_switch, "OPERATOR_WITHIN_S", 0.05)
-        with pytest.raises(BenchError, match="did not answer"):
-            operator.take_away()
-        operator.give_back()
+def test_an_operator_is_asked_and_an_early_or_missing_answer_does_not_count(monkeypatch, capsys, press_enter):
+    operator = Operator("DUT", log := ExchangeLog(VirtualTime(0)))
+    assert operator.is_present()
+
+    def answer_twice():
+        while "Press Enter" not in log.text():
+            threading.Event().wait(0.01)
+        press_enter(2)
+
+    (person := threading.Thread(target=answer_twice, daemon=True)).start()
+    operator.stand_by()
+    person.join()
+    monkeypatch.setattr(time_switch, "OPERATOR_WITHIN_S", 0.05)
+    with pytest.raises(BenchError, match="did not answer"):
+        operator.take_away()
+    operator.give_back()
     assert capsys.readouterr().err.endswith("Plug the time source of DUT back in.\n")
