@@ -78,7 +78,7 @@ def raising(error):
     [
         raising(BenchError("the PMU's link broke")),
         raising(KeyboardInterrupt()),
-        pytest.param(lambda: signals.raise_signal(signals.SIGTERM), marks=posix),
+        lambda: signals.raise_signal(signals.SIGTERM),
     ],
     ids=["a fault", "Ctrl-C", "SIGTERM"],
 )
