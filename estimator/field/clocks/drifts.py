@@ -4,7 +4,7 @@ import numpy as np
 
 from estimator.field.clocks.frames import MID_SECOND, RESOLUTION, EvenFrames
 from estimator.field.clocks.invariants import Invariants
-from estimator.field.clocks.levels import Levels
+from estimator.field.clocks.levels import SECONDS, Levels
 from estimator.field.clocks.signatures import (
     GRID_WALK_US,
     PULSE_US,
@@ -26,12 +26,14 @@ from estimator.field.statistics import (
     line_slopes,
     mean,
     median,
+    pushed,
     robust_sigma,
     winsorised_sigma,
 )
 from estimator.field.thresholds import TVE_LIMIT
 
 _WALK_LAG_S = 3
+_WALK_MEMORY = 10  # minutes; the loads' habits change more slowly
 _SETTLING_S = 8  # the frames that the search for steps learns from
 _TREND_LAG_S = 4
 _SAME_DISTURBANCE_S = 1.0  # a swing's first half-cycle
@@ -40,6 +42,11 @@ _BRIEF_S, _BRIEF_RAD = 4, TVE_LIMIT / 3
 _FIRST_SECONDS = 10
 _FIRST_SECONDS_FADE_S = 3.0
 _BEND_GAIN = np.sqrt(1 + 4 + 1)  # of a second difference, on white noise
+
+
+def _bends(values: Reals, lag: int) -> Reals:
+    """Second differences, which a drift reaches only at its start."""
+    return np.asarray(values[2 * lag :] - 2 * values[lag:-lag] + values[: -2 * lag])
 
 
 def _dispersion(ballot: Ballot, ramps: Ramps, sizes_us: Reals, sigma_us: Reals) -> Reals:
@@ -58,6 +65,7 @@ class DriftSearch:
         self._invariants, self._us_per_rad = invariants, us_per_rad
         self._swing_variance = np.empty((0, series))  # in the first seconds
         self._disturbed_s = np.full(series, -np.inf)
+        self._past_bends_us, self._bends_due_s = np.empty((0, series)), -np.inf  # a row for each minute
         self.sigma_us = np.full(series, PULSE_US)  # of one second's level
         self.jitter_us = np.zeros(series)  # the part of that beyond the frames' noise
 
@@ -95,6 +103,7 @@ class DriftSearch:
             filled(np.where(levels.sound, each, np.nan), hold=True)
             for each in (levels.moved_us, levels.unexplained_us)
         )
+        self._remember_bends(levels, unexplained_us)
         scatter_us = robust_sigma(np.diff(levels.unexplained_us, 2, axis=0)) / _BEND_GAIN
         own_sigma_us = np.sqrt(white_us**2 + coloured_variance(scatter_us, white_us) + least_us**2 / 4)
         self.sigma_us = np.where(np.isfinite(scatter_us), own_sigma_us, self.sigma_us)
@@ -139,6 +148,13 @@ class DriftSearch:
             size_us = raw - ballot.centre(raw)
         return found
 
+    def _remember_bends(self, levels: Levels, levels_us: Reals) -> None:
+        """One minute may be calm by chance, and its largest move would then pass for a drift."""
+        if len(levels_us) == SECONDS and levels.last_second >= self._bends_due_s:
+            sigma_us = winsorised_sigma(_bends(levels_us, _WALK_LAG_S))
+            self._past_bends_us = pushed(self._past_bends_us, sigma_us, _WALK_MEMORY)
+            self._bends_due_s = levels.last_second + SECONDS
+
     def _wander(self, levels: Levels, ramps: Ramps, levels_us: Reals, white_us: Reals) -> Reals:
         """(ramps, series): the variance that each angle's own roughness and random walk add.
 
@@ -147,15 +163,16 @@ class DriftSearch:
         count = len(levels_us)
         left_us = levels_us[:, None] - ramps.shapes.T[:, :, None] * (ramps.taps @ levels_us)
         lag = min(_WALK_LAG_S, (count - 2) // 2)
-        near, far = (
-            winsorised_sigma(left_us[2 * h :] - 2 * left_us[h:-h] + left_us[: -2 * h]) for h in (1, lag)
-        )
+        near, far = (winsorised_sigma(_bends(left_us, each)) for each in (1, lag))
         rough = coloured_variance(near / _BEND_GAIN, white_us, count)
         rough += np.nan_to_num(median(self._swing_variance)) * np.exp(
             (LEAST_SECONDS - count) / _FIRST_SECONDS_FADE_S
         )
-        walk = coloured_variance(far, _BEND_GAIN * white_us, count - 2 * lag) / (2 * lag)
-        return np.asarray(ramps.noise_gain * rough + ramps.walk_gain * walk)
+        walk = coloured_variance(far, _BEND_GAIN * white_us, count - 2 * lag)
+        if minutes := len(self._past_bends_us):
+            past = coloured_variance(median(self._past_bends_us), _BEND_GAIN * white_us, minutes * SECONDS)
+            walk = np.maximum(walk, past)
+        return np.asarray(ramps.noise_gain * rough + ramps.walk_gain * walk / (2 * lag))
 
     def _of_the_grid(self, levels: Levels, ramps: Ramps, pmu: int, sigma_us: Reals) -> Reals:
         """The variance that the PMU's own magnitude and powers add, where they have ramped too."""
@@ -167,7 +184,7 @@ class DriftSearch:
         walk = robust_sigma(values[lag:] - values[:-lag]) ** 2 / lag
         usual = np.sqrt(ramps.noise_gain * noise**2 + ramps.walk_gain * walk)
         # A ramp that has always gone on is not unusual, so it is weighed by what it does to an angle.
-        bends = robust_sigma(values[2 * lag :] - 2 * values[lag:-lag] + values[: -2 * lag])
+        bends = robust_sigma(_bends(values, lag))
         chance = np.sqrt(
             ramps.noise_gain * noise**2 + ramps.walk_gain * excess(bends, _BEND_GAIN * noise) / (2 * lag)
         )

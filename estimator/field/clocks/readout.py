@@ -12,6 +12,8 @@ from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Reals, line_slopes, ratio
 
 _FEWEST_FRAMES = 3
+_AGREEMENT_SIGMAS = 3.0
+_CLEARLY_BETTER = 0.5  # of a variance; by chance alone, white noise does not get there
 _RESIDUE_PPM = 0.05  # sound PMUs of ISO New England leave patterns of this size in every second
 
 
@@ -58,6 +60,13 @@ class SkewReadout:
             self._relative_variance = np.where(
                 direct, against.sigma_ppm**2 + _RESIDUE_PPM**2, apart + apart[reference]
             )
+
+    def refine(self, slope_ppm: Reals, variance: Reals) -> None:
+        """Takes the slopes against a locked source, where they are more precise and the resets agree."""
+        agrees = np.square(slope_ppm - self._skew_ppm) < _AGREEMENT_SIGMAS**2 * (variance + self._variance)
+        better = agrees & (variance < _CLEARLY_BETTER * self._variance)
+        self._skew_ppm = np.where(better, slope_ppm, self._skew_ppm)
+        self._variance = np.where(better, variance, self._variance)
 
     def _before_the_first_reset(self, frames: EvenFrames, variance: Reals, locked: bool) -> None:
         """One second's slope has to do. What all slopes share may be the grid's frequency."""

@@ -107,7 +107,7 @@ def ramps_in(seconds: int) -> Ramps:
     return Ramps(lengths_s, shapes, taps, spans_s, *gains)
 
 
-def coloured_variance(learned_sigma: Reals, white_sigma: Reals, samples: int = 60) -> Reals:
+def coloured_variance(learned_sigma: Reals, white_sigma: Reals, samples: Reals | int = 60) -> Reals:
     """What the grid adds to the white noise, as far as the PMU's own past shows it."""
     return _HEAVY_TAILS**2 * excess(learned_sigma, (1 + _CHANCE_EXCESS / np.sqrt(samples)) * white_sigma)
 

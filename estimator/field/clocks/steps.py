@@ -29,7 +29,9 @@ _SHARP_SHARE, _SMEARED_SHARE = 0.5, 0.7  # of a step; a steady slope gives 0
 _AS_SHARP = 0.8  # of the sharpest edge in that second
 _UNGAPPED = [index for index, each in enumerate(STEPS) if not each.gap_s]
 _LONGEST_GAP_S = 0.2
-_SCALE_MEMORY = 0.8  # from one search to the next; a scale rises at once
+_SCALE_MEMORY = 0.8  # from one search to the next
+# A signature's sizes are alike over about half its length, so a search holds only so many independent ones.
+_INDEPENDENT_SIZES = np.array([[2 * _SECONDS / (each.before_s + each.after_s)] for each in STEPS])
 _REPEATING = 2.0  # times the usual scale: what recurs at one instant of every second, as a jittery pulse does
 _CLAIM_MARGIN = 1.15  # for the noise's scale, which is itself an estimate
 
@@ -126,7 +128,7 @@ class StepSearch:
         self._invariants, self._us_per_rad = invariants, us_per_rad
         self._seconds: list[tuple[EvenFrames, Reals]] = []
         self._searched_s = -np.inf
-        self._learned_us = np.zeros((len(STEPS), series))
+        self._learned_us = np.full((len(STEPS), series), np.nan)
         self.smallest_us = np.zeros(series)  # that would have shown, at the least favourable instant
 
     def add(self, frames: EvenFrames, angle_us: Reals) -> None:
@@ -206,10 +208,13 @@ class StepSearch:
         """The standard deviation of each size if nothing happens: (signatures, slots, series)."""
         now_us, repeating_us = in_blocks(lambda block: _scales(block, slots), size_us)
         faded_us = _SCALE_MEMORY * self._learned_us + (1 - _SCALE_MEMORY) * now_us
-        self._learned_us = np.nan_to_num(
-            np.fmax(now_us, np.where(np.isnan(now_us), self._learned_us, faded_us))
+        self._learned_us = np.where(np.isnan(faded_us), np.fmax(now_us, self._learned_us), faded_us)
+        # A scale rises at once, but only by more than chance and a step's own sizes would raise it.
+        coloured = np.maximum(
+            coloured_variance(self._learned_us, white_us),
+            coloured_variance(now_us, white_us, _INDEPENDENT_SIZES),
         )
-        sigma_us = np.sqrt(white_us**2 + coloured_variance(self._learned_us, white_us) + least_us**2)[:, None]
+        sigma_us = np.sqrt(white_us**2 + coloured + least_us**2)[:, None]
         return np.where(repeating_us > _REPEATING * sigma_us, repeating_us, sigma_us)
 
     def _note_smallest(self, sizes_us: Reals, time_s: Reals) -> None:

@@ -13,6 +13,7 @@ from estimator.field.clocks.levels import Levels
 from estimator.field.clocks.readout import SkewReadout
 from estimator.field.clocks.signatures import PULSE_US
 from estimator.field.clocks.skew import SkewEstimator
+from estimator.field.clocks.slopes import LockedSlopes
 from estimator.field.clocks.steps import Departure, StepSearch
 from estimator.field.clocks.votes import Ballot, ClockGroups
 from estimator.field.measurement import Measurement
@@ -42,7 +43,7 @@ class ClockTracker:
         invariants = Invariants(pmus, channels)
         self._maker = FrameMaker(pmus, invariants, nominal_hz)
         self._groups = ClockGroups(pmus, settings.same_clock)
-        self._skews = SkewEstimator(pmus)
+        self._skews, self._slopes = SkewEstimator(pmus), LockedSlopes(pmus)
         self._steps = StepSearch(series, invariants, self._us_per_rad)
         self._levels = Levels(series, invariants.count, invariants.active_currents)
         self._drifts = DriftSearch(series, invariants, self._us_per_rad)
@@ -77,6 +78,8 @@ class ClockTracker:
         self._skews.add(frames, self._maker.usual_frames)
         angle_us = np.c_[frames.angle_us, self._source_us(frames)]
         self._steps.add(frames, angle_us)
+        if self._watches_source:
+            self._slopes.add(frames.time_s, frames.angle_us - angle_us[:, -1:])
         level_us = mean(
             angle_us - np.outer(frames.time_s - MID_SECOND, self._of_series(self._readout.slope_ppm))
         )
@@ -237,6 +240,7 @@ class ClockTracker:
                 self._skews.forget(pmu, episode.start_s, episode.flagged_until_s)
         for change in self._skews.change(frame_variance, SMALLEST_RESET_PPM):
             self._reset_since_s[change.pmu] = change.second
+            self._slopes.forget(change.pmu)
             if change.pmu not in self._episodes:
                 self._logs[change.pmu].add(
                     Event("reset_changed", change.second, None, change.before_ppm, abs(change.after_ppm))
@@ -250,6 +254,9 @@ class ClockTracker:
             else precision
         )
         self._readout.update(self._skews, frames, frame_variance, weight, self._watches_source)
+        if self._watches_source:
+            self._slopes.forget(list(self._episodes))
+            self._readout.refine(*self._slopes.estimate())
 
     def _open(self, departure: Departure) -> None:
         pmu, ballot, twin = departure.pmu, self._ballot(), None

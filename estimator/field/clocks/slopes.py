@@ -1,0 +1,35 @@
+"""Skew against a source that is locked to UTC: the angle's slope between two resets.
+
+It needs no account of how the PMU's filter smears the reset, so for a quiet PMU it is the more precise.
+"""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from estimator.field.clocks.frames import BESIDE_THE_RESET_S, MID_SECOND
+from estimator.field.clocks.skew import MEMORY_S
+from estimator.field.statistics import Reals, line_slopes, mean, pushed, ratio
+
+_FEWEST_SECONDS = 4
+_LEAST_SPREAD = 0.5  # of a whole second's precision
+
+
+class LockedSlopes:
+    def __init__(self, pmus: int) -> None:
+        self._slopes_ppm = np.empty((0, pmus))
+
+    def add(self, time_s: Reals, against_source_us: Reals) -> None:
+        clear = np.abs(time_s - MID_SECOND) <= MID_SECOND - BESIDE_THE_RESET_S + 1e-9
+        slope_ppm, spread = line_slopes(time_s[clear], against_source_us[clear])
+        whole = spread > _LEAST_SPREAD * np.square(time_s[clear] - MID_SECOND).sum()
+        self._slopes_ppm = pushed(self._slopes_ppm, np.where(whole, slope_ppm, np.nan), MEMORY_S)
+
+    def forget(self, pmus: int | list[int]) -> None:
+        self._slopes_ppm[:, pmus] = np.nan
+
+    def estimate(self) -> tuple[Reals, Reals]:
+        """The mean of the seconds' slopes and its variance, widened as Student's for 95 %. NaN for too few."""
+        count, skew_ppm = np.isfinite(self._slopes_ppm).sum(axis=0), mean(self._slopes_ppm)
+        freedom = np.where(count >= _FEWEST_SECONDS, count - 1, np.nan)
+        variance = ratio(mean(np.square(self._slopes_ppm - skew_ppm)), freedom, np.nan)
+        return skew_ppm, variance * (stdtrit(freedom, 0.975) / 1.96) ** 2
