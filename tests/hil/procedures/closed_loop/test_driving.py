@@ -1,6 +1,8 @@
 """A served scenario, changed by its test."""
 
 import json
+import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -221,7 +223,13 @@ def test_at_max_a_slow_client_holds_the_others_back_and_nobody_loses_a_frame():
 def test_at_max_a_stream_waits_for_its_client_at_the_start_and_after_a_cut():
     cut = {"dropouts": [{"kind": "link", "start_s": 2, "duration_s": 1}]}
     with hil.serve({"pmu": [{}, cut]}, speed="max", duration_s=5) as served:
-        assert [len(heard(url).time_ns) for url in (*served.urls, served.urls[1])] == [150, 60, 60]
+        counts = [len(heard(url).time_ns) for url in served.urls]
+        for _ in range(600):
+            with suppress(ConnectionRefusedError):  # while the link is still cut
+                counts.append(len(heard(served.urls[1]).time_ns))
+                break
+            time.sleep(0.05)
+    assert counts == [150, 60, 60]
 
 
 def test_one_stream_has_one_rate_and_may_repeat_an_idcode():
