@@ -26,9 +26,6 @@ class EventLog:
             events = events[:dropped] + events[dropped + 1 :]
         self.events = events
 
-    def is_open(self, kind: EventKind) -> bool:
-        return any(each.kind == kind and each.end_s is None for each in self.events)
-
     def end(self, kind: EventKind, end_s: float) -> None:
         self.events = tuple(
             replace(each, end_s=end_s) if each.kind == kind and each.end_s is None else each

@@ -1,12 +1,24 @@
 """A window as the clock tests need it: evenly spaced, unwrapped, and in microseconds against the rest."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from estimator.field.clocks.invariants import Invariants
 from estimator.field.screening import NoiseLevel, screen
-from estimator.field.statistics import Indices, Mask, Phasors, Reals, filled, mean, median, ratio, wrapped
+from estimator.field.statistics import (
+    Indices,
+    Mask,
+    Phasors,
+    Reals,
+    filled,
+    mean,
+    median,
+    ratio,
+    wrapped,
+    zeroed,
+)
 from estimator.field.thresholds import TVE_LIMIT, us_per_rad
 from estimator.interface import Window
 
@@ -82,7 +94,9 @@ class FrameMaker:
         slot = np.minimum(np.round(window.time_s * self._slots).astype(np.intp), self._slots - 1)
         time_s = np.arange(self._slots) / self._slots - MID_SECOND
         trend, level_rad, within_rad = _detrended(window.time_s - MID_SECOND, voltage)
-        found = screen(_in_slots(np.c_[np.log(np.abs(voltage)), within_rad], slot, self._slots), RESOLUTION)
+        found = screen(
+            _in_slots(np.hstack([np.log(np.abs(voltage)), within_rad]), slot, self._slots), RESOLUTION
+        )
         wild_by = found.wild_by.reshape(self._slots, 2, pmus)
         noise, movement = found.noise.reshape(2, pmus), found.movement.reshape(2, pmus)
         white_noise = np.where(noise > _WHITE_ENOUGH * movement, noise, 0.0).max(axis=0)
@@ -95,14 +109,12 @@ class FrameMaker:
         # Gaps are bridged first, so that the median does not jump when one PMU misses a frame.
         shared_rad = median(filled(within_rad - np.outer(time_s, skew_ppm) / self._us_per_rad, hold=True).T)
         shared_rad[np.isnan(within_rad).all(axis=1)] = np.nan
+        of_channels = _in_slots(self._invariants.of_channels(window.phasors, voltage), slot, self._slots)
         frames = EvenFrames(
             window.second,
             (level_rad + within_rad - shared_rad[:, None]) * self._us_per_rad,
-            (self._common_rad + np.polyval(trend, time_s) + shared_rad) * self._us_per_rad,
-            np.c_[
-                found.values[:, :pmus],
-                _in_slots(self._invariants.of_channels(window.phasors, voltage), slot, self._slots),
-            ],
+            (self._common_rad + _parabola(trend, time_s) + shared_rad) * self._us_per_rad,
+            np.hstack([found.values[:, :pmus], of_channels]),
             self._nominal_hz + trend[1] / (2 * np.pi),
         )
         clear = np.abs(time_s) < MID_SECOND - BESIDE_THE_RESET_S
@@ -112,10 +124,11 @@ class FrameMaker:
     def _admitted(self, window: Window) -> tuple[Mask, Mask, Indices]:
         voltage = window.voltage_pu
         present = np.isfinite(voltage)
-        earlier = np.maximum.accumulate(np.where(present, np.arange(1, len(voltage) + 1)[:, None], 0), axis=0)
-        latest = np.vstack([self._last_voltage, voltage])[earlier, np.arange(voltage.shape[1])]
-        repeated = voltage == np.vstack([self._last_voltage, latest[:-1]])
-        self._last_voltage = latest[-1]
+        latest = np.concatenate([self._last_voltage[None], voltage])
+        if not present.all():  # a gap holds the value before it
+            rows = np.where(present, np.arange(1, len(latest))[:, None], 0)
+            latest[1:] = latest[np.maximum.accumulate(rows, axis=0), np.arange(voltage.shape[1])]
+        repeated, self._last_voltage = voltage == latest[:-1], latest[-1]
         frozen = repeated & self._would_have_changed(repeated.sum(axis=0), present.sum(axis=0))
         magnitude = np.abs(np.where(present, voltage, np.nan))
         self._usual_magnitude = np.fmax(self._usual_magnitude, median(magnitude))
@@ -154,14 +167,25 @@ class FrameMaker:
         change_rad = level_rad - self._level_rad - expected_rad
         if (known := np.isfinite(change_rad)).any():
             centre_rad = np.angle(np.exp(1j * change_rad[known]).sum())
-            self._common_rad = expected_rad + centre_rad + np.median(wrapped(change_rad[known] - centre_rad))
+            self._common_rad = (
+                expected_rad + centre_rad + float(median(wrapped(change_rad[known] - centre_rad)))
+            )
         elif np.isfinite(self._level_rad).any():
             self._common_rad = expected_rad
-        earlier_rad = np.nan_to_num(self._level_rad)
+        earlier_rad = zeroed(self._level_rad)
         level_rad = earlier_rad + wrapped(level_rad - self._common_rad - earlier_rad)
         self._level_rad = np.where(np.isnan(level_rad), self._level_rad, level_rad)
         self._rate_rad_s, self._second = rate_rad_s, second
         return level_rad
+
+
+@lru_cache(maxsize=8)
+def _parabola_fit(times_s: tuple[float, ...]) -> Reals:
+    return np.linalg.pinv(np.vander(times_s, 3))
+
+
+def _parabola(trend: Reals, time_s: Reals) -> Reals:
+    return np.asarray((trend[0] * time_s + trend[1]) * time_s + trend[2])
 
 
 def _detrended(time_s: Reals, voltage: Phasors) -> tuple[Reals, Reals, Reals]:
@@ -170,15 +194,15 @@ def _detrended(time_s: Reals, voltage: Phasors) -> tuple[Reals, Reals, Reals]:
     turn = mean(np.where(np.isfinite(voltage[1:]), np.angle(bridged[1:] * bridged[:-1].conj()), np.nan))
     turn = np.where(np.isfinite(voltage).sum(axis=0) > 1, turn, np.nan)
     step_s = (time_s[-1] - time_s[0]) / max(len(time_s) - 1, 1)
-    rate_rad_s = np.nan_to_num(ratio(median(turn[:, None])[0], step_s))
+    rate_rad_s = zeroed(ratio(median(turn), step_s))
     turned = voltage * np.exp(-1j * rate_rad_s * time_s)[:, None]
     level_rad = np.angle(mean(turned / np.abs(turned)))
     within_rad = wrapped(np.angle(turned) - level_rad)
     shared_rad = median(within_rad.T)
     heard, trend = np.isfinite(shared_rad), np.zeros(3)
     if heard.sum() > 3:
-        trend[:] = np.linalg.lstsq(np.vander(time_s[heard], 3), shared_rad[heard])[0]
-    within_rad -= np.polyval(trend, time_s)[:, None]
+        trend = _parabola_fit(tuple(time_s[heard].tolist())) @ shared_rad[heard]
+    within_rad -= _parabola(trend, time_s)[:, None]
     trend[1] += rate_rad_s
     return trend, level_rad, within_rad
 

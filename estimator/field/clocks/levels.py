@@ -4,7 +4,7 @@ import numpy as np
 
 from estimator.field.clocks.frames import MID_SECOND
 from estimator.field.clocks.votes import Ballot
-from estimator.field.statistics import Indices, Mask, Reals, filled, mean, median, pushed, ratio
+from estimator.field.statistics import Indices, Mask, Reals, filled, mean, median, pushed, ratio, zeroed
 
 SECONDS = 64
 _FEWEST_SECONDS = 6
@@ -33,7 +33,7 @@ class Levels:
         for _ in range(min(second - self.last_second - 1, SECONDS) if len(self._levels_us) else 0):
             self._push(level_us * np.nan, invariants * np.nan, sound)
         self.last_second, new = second, np.isnan(self._anchor_us)
-        others_us = np.nan_to_num(median(np.where(sound, level_us - self._anchor_us, np.nan)[:, None]))
+        others_us = zeroed(median(np.where(sound, level_us - self._anchor_us, np.nan)[:, None]))
         self._anchor_us = np.where(new, level_us - others_us, self._anchor_us)
         self._push(level_us - self._anchor_us, invariants, sound)
 

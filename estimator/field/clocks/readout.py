@@ -9,7 +9,7 @@ from estimator.field.clocks.episodes import Episode
 from estimator.field.clocks.frames import EvenFrames
 from estimator.field.clocks.skew import SkewEstimator
 from estimator.field.settings import FieldSettings
-from estimator.field.statistics import Reals, line_slopes, ratio
+from estimator.field.statistics import Reals, line_slopes, ratio, zeroed
 
 _FEWEST_FRAMES = 3
 _AGREEMENT_SIGMAS = 3.0
@@ -30,7 +30,7 @@ class SkewReadout:
     @property
     def slope_ppm(self) -> Reals:
         """As an angle's slope, at the nominal frequency; 0 where it is not known."""
-        return np.asarray(np.nan_to_num(self._skew_ppm))
+        return np.asarray(zeroed(self._skew_ppm))
 
     def update(
         self, skews: SkewEstimator, frames: EvenFrames, variance: Reals, weight: Reals, locked: bool

@@ -92,11 +92,12 @@ class SkewEstimator:
             return
         self._slots, taps = slots, _taps(slots)
         angle_us = np.vstack([earlier.angle_us, frames.angle_us])
-        common_us = np.r_[earlier.common_us, frames.common_us][:, None]
+        common_us = np.concatenate([earlier.common_us, frames.common_us])[:, None]
         present = np.isfinite(angle_us)
         bridge = Interpolation(present, _LONGEST_GAP_S * slots, hold=True)
         # A sawtooth with the same gaps, bridged alike, says how much of it each harmonic still holds.
-        response = taps @ bridge(np.tile(frames.time_s, 2)[:, None] * np.ones(present.shape))
+        sawtooth = np.concatenate([frames.time_s] * 2)[:, None]
+        response = taps @ (sawtooth if present.all() else bridge(sawtooth * np.ones(present.shape)))
         found = taps @ (bridge(angle_us) + _continued(common_us))
         whole = present.reshape(2, slots, -1).sum(axis=1).min(axis=0) >= 0.4 * usual_frames
         ends = max(round(_LONGEST_GAP_S * slots), 1)

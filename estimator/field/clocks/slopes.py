@@ -1,6 +1,6 @@
 """Skew against a source that is locked to UTC: the angle's slope between two resets.
 
-It needs no account of how the PMU's filter smears the reset, so for a quiet PMU it is the more precise.
+For a quiet PMU with hardly any sawtooth, this is more precise than the reset.
 """
 
 import numpy as np
@@ -11,6 +11,7 @@ from estimator.field.clocks.skew import MEMORY_S
 from estimator.field.statistics import Reals, line_slopes, mean, pushed, ratio
 
 _FEWEST_SECONDS = 4
+_SMEARED_SHARE = 0.1  # of a slope, that a long filter may take from the frames between the resets
 _LEAST_SPREAD = 0.5  # of a whole second's precision
 
 
@@ -28,8 +29,8 @@ class LockedSlopes:
         self._slopes_ppm[:, pmus] = np.nan
 
     def estimate(self) -> tuple[Reals, Reals]:
-        """The mean of the seconds' slopes and its variance, widened as Student's for 95 %. NaN for too few."""
+        """The slopes' mean, and its variance widened by Student's factor at 95 %. NaN for too few."""
         count, skew_ppm = np.isfinite(self._slopes_ppm).sum(axis=0), mean(self._slopes_ppm)
         freedom = np.where(count >= _FEWEST_SECONDS, count - 1, np.nan)
         variance = ratio(mean(np.square(self._slopes_ppm - skew_ppm)), freedom, np.nan)
-        return skew_ppm, variance * (stdtrit(freedom, 0.975) / 1.96) ** 2
+        return skew_ppm, variance * (stdtrit(freedom, 0.975) / 1.96) ** 2 + (_SMEARED_SHARE * skew_ppm) ** 2

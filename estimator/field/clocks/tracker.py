@@ -19,7 +19,7 @@ from estimator.field.clocks.votes import Ballot, ClockGroups
 from estimator.field.measurement import Measurement
 from estimator.field.outcome import ClockReport, Event
 from estimator.field.settings import FieldSettings
-from estimator.field.statistics import Indices, Mask, Reals, mean, ratio
+from estimator.field.statistics import Indices, Mask, Reals, mean, ratio, zeroed
 from estimator.field.thresholds import budget_us, us_per_rad
 from estimator.interface import Window
 
@@ -50,6 +50,7 @@ class ClockTracker:
         self._suspicion: Departure | None = None  # lasts only while the drift test repeats it
         self._episodes: dict[int, Episode] = {}
         self._logs = [EventLog() for _ in range(pmus)]
+        self._stuck = np.zeros(pmus, bool)
         self._left_us = np.zeros(pmus)  # by the faults that have ended
         self._absorbed_us = np.zeros(pmus)  # the part of that which the latest level no longer holds
         self._sound_since_s = np.full(series, -np.inf)
@@ -76,7 +77,7 @@ class ClockTracker:
             np.where(self._frames_a_second > 0, 0.2, 1) * (count - self._frames_a_second) * (count > 0)
         )
         self._skews.add(frames, self._maker.usual_frames)
-        angle_us = np.c_[frames.angle_us, self._source_us(frames)]
+        angle_us = np.hstack([frames.angle_us, self._source_us(frames)])
         self._steps.add(frames, angle_us)
         if self._watches_source:
             self._slopes.add(frames.time_s, frames.angle_us - angle_us[:, -1:])
@@ -85,14 +86,14 @@ class ClockTracker:
         )
         level_us[: self._pmus][count < _LEAST_SHARE * self._maker.usual_frames] = np.nan
         self._drifts.add(
-            frames, angle_us, self._of_series(np.nan_to_num(self._maker.noise[1] * abs(self._us_per_rad)))
+            frames, angle_us, self._of_series(zeroed(self._maker.noise[1] * abs(self._us_per_rad)))
         )
         self._absorbed_us = self._left_us.copy()
         self._levels.add(window.second, level_us, mean(frames.invariants), self._sound())
         return health.kept
 
-    def judge(self) -> None:
-        """Runs every test on what has been added."""
+    def judge(self, steps: bool = True) -> None:
+        """Runs the tests on what has been added. The search for `steps` is the costliest."""
         if self._frames is None:
             return
         levels, slots = self._levels, len(self._frames.common_us)
@@ -103,9 +104,8 @@ class ClockTracker:
         level_variance, slope_ppm = self._of_series(level_variance), self._of_series(self._readout.slope_ppm)
         # Two rounded angles may part by a whole step of each.
         least_us = np.maximum(self._of_series(self._maker.rounding_us) / 2, PULSE_US)
-        for departure in self._steps.search(
-            self._ballot(), slope_ppm, level_variance * slots, least_us, self._sound_since_s
-        ):
+        searched = self._ballot(), slope_ppm, level_variance * slots, least_us, self._sound_since_s
+        for departure in self._steps.search(*searched) if steps else ():
             self._open(departure)
             if departure.grid_moved and self._grid_moved_widely(departure.start_s, self._ballot()):
                 self._drifts.note_disturbance(slice(self._pmus), departure.start_s)
@@ -228,11 +228,14 @@ class ClockTracker:
     def _note_frozen(self, window: Window, health: SensorHealth) -> None:
         frozen, kept = health.frozen.sum(axis=0), health.kept.sum(axis=0)
         stuck = frozen > np.maximum(_FROZEN_SHARE * (frozen + kept), 3)
-        for pmu, log in enumerate(self._logs):
-            if stuck[pmu] and not log.is_open("stuck"):
-                log.add(Event("stuck", window.second + float(window.time_s[health.frozen[:, pmu]][0])))
-            elif log.events and kept[pmu] and not stuck[pmu]:
-                log.end("stuck", window.second)
+        for pmu in np.flatnonzero(stuck & ~self._stuck).tolist():
+            self._logs[pmu].add(
+                Event("stuck", window.second + float(window.time_s[health.frozen[:, pmu]][0]))
+            )
+        thawed = self._stuck & ~stuck & (kept > 0)
+        for pmu in np.flatnonzero(thawed).tolist():
+            self._logs[pmu].end("stuck", window.second)
+        self._stuck = (self._stuck | stuck) & ~thawed
 
     def _estimate_skews(self, frames: EvenFrames, frame_variance: Reals) -> None:
         for pmu, episode in self._episodes.items():

@@ -23,16 +23,18 @@ class ClockGroups:
 
     def observe(self, voltage: Phasors) -> None:
         present = np.isfinite(voltage)
-        heard = np.flatnonzero(present.sum(axis=0) >= max(present.sum(axis=0).max() / 2, _FRAMES_TO_COMPARE))
-        angles = np.angle(voltage[present[:, heard].all(axis=1)][:, heard])
+        count = present.sum(axis=0)
+        heard = np.flatnonzero(count >= max(count.max() / 2, _FRAMES_TO_COMPARE))
+        angles = np.angle(voltage if present.all() else voltage[present[:, heard].all(axis=1)][:, heard])
         if len(angles) < _FRAMES_TO_COMPARE or not len(heard):
             return
-        # Angles that never change are equal by construction, as in a simulation without noise.
-        varying = np.ptp(angles, axis=0) > 0
-        digest = np.round(np.sqrt(np.arange(2, len(angles) + 2)) @ angles, 9)
-        _, first, group = np.unique(digest, return_index=True, return_inverse=True)
+        digest = (np.sqrt(np.arange(2, len(angles) + 2)) @ angles).round(9)
         copy_of = self._copy_of.copy()
-        copy_of[heard] = np.where(varying, heard[first][group], heard)
+        copy_of[heard] = heard
+        if len(set(digest.tolist())) < len(heard):
+            _, first, group = np.unique(digest, return_index=True, return_inverse=True)
+            # Angles that never change are equal by construction, as in a simulation without noise.
+            copy_of[heard] = np.where(np.ptp(angles, axis=0) > 0, heard[first][group], heard)
         if (copy_of != self._copy_of).any():
             self._copy_of = copy_of
             self.first_of = self._joined()

@@ -127,3 +127,31 @@ def test_bad_arguments_are_refused():
         FieldEstimator.without_grid(2, 60, FieldSettings(reference=2))
     with pytest.raises(ValueError, match="in order"):
         estimates_of(windows_of(SKEWS, 2)[::-1])
+
+
+def test_against_a_locked_source_a_quiet_pmus_skew_is_as_precise_as_its_slope():
+    windows = windows_of([0.05], 20, noise=1e-5)
+    best_ppm = 1e-5 / np.sqrt(20 * 30 / 12) / RAD_PER_US
+    assert_skews(estimates_of(windows, frequency_hz=60)[-1], 0.05, 2.5 * best_ppm)
+    assert estimates_of(windows)[-1].skew_sigma_ppm[0] > 10 * best_ppm
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_small_step_is_named_in_its_own_second(seed):
+    def step(time_s):
+        return -10 * RAD_PER_US * (time_s > 9.45) * (np.arange(8) == 3)
+
+    events = estimates_of(windows_of(np.zeros(8), 10, angle_rad=step, seed=seed))[-1].events
+    assert [bool(each) for each in events] == [pmu == 3 for pmu in range(8)]
+
+
+@pytest.mark.parametrize(("earlier_walk_us", "suspected"), [(0.0, True), (1.0, False)])
+def test_one_calm_minute_does_not_make_the_loads_next_move_a_suspect(earlier_walk_us, suspected):
+    moves_us = earlier_walk_us * np.random.default_rng(1).normal(size=140) * (np.arange(140) < 64)
+    moves_us[135:] = 1.0
+
+    def wander(time_s):
+        return RAD_PER_US * np.interp(time_s, np.arange(140), moves_us.cumsum()) * (np.arange(4) == 1)
+
+    last = estimates_of(windows_of(np.zeros(4), 140, rate=10, noise=3e-4, angle_rad=wander))[-1]
+    assert any(event.start_s > 130 for event in last.events[1]) == suspected
