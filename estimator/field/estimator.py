@@ -14,12 +14,14 @@ from estimator.field.clocks.tracker import ClockTracker
 from estimator.field.measurement import Measurement
 from estimator.field.outcome import ClockReport, FieldEstimate
 from estimator.field.settings import FieldSettings
-from estimator.field.statistics import Phasors
-from estimator.field.voltages import GridVoltages, OwnVoltages, Voltages
+from estimator.field.statistics import Mask, Phasors
+from estimator.field.voltages import GridVoltages, OwnVoltages
 from estimator.interface import Window
 from estimator.prior import GridPrior
 
-_TRACKED_WINDOWS = 5  # between the clock tests of `track`; fewer than the seconds that those tests hold
+# The pace of `track` while nothing happens.
+_EARLY_WINDOWS = 5  # that are all taken in whole, while the noise and the skews are learned
+_WINDOWS_TO_UPDATE = 15  # in which a drift of 1 µs/s stays within the 1 % budget
 
 
 @cache
@@ -75,8 +77,7 @@ class FieldEstimator:
         if prior is not None:
             self._voltages = GridVoltages(prior, buses, channels, nominal_hz, settings)
         self._last_second: int | None = None
-        self._report: ClockReport | None = None
-        self._windows = 0
+        self._windows, self._watchful_until = 0, _EARLY_WINDOWS
 
     @classmethod
     def without_grid(
@@ -129,7 +130,10 @@ class FieldEstimator:
             ValueError: The window is out of order, or has not a column for each PMU and channel.
         """
         with _arithmetic():
-            clocks, found = self._step(window, judge=True)
+            window, kept = self._admitted(window)
+            self._clocks.judge()
+            clocks = self._clocks.report()
+            found = self._voltages.update(window, kept, clocks)
             skew_ppm, skew_sigma_ppm = found.skew or self._clocks.relative_skew()
         return FieldEstimate(
             second=window.second,
@@ -149,7 +153,7 @@ class FieldEstimator:
         )
 
     def track(self, window: Window) -> Phasors:
-        """In place of `update`, for a state at each frame. The clocks are judged every few windows.
+        """In place of `update`, for a state at each frame. While the grid is quiet it is far quicker.
 
         Args:
             window: The next second's frames.
@@ -161,11 +165,19 @@ class FieldEstimator:
             ValueError: The window is out of order, or has not a column for each PMU and channel.
         """
         with _arithmetic():
-            early = self._windows < _TRACKED_WINDOWS
-            judge = early or not self._windows % _TRACKED_WINDOWS or self._clocks.has_faults(window)
-            return self._voltages.course(self._step(window, judge)[1], len(window.time_s))
+            window, kept = self._admitted(window)
+            watchful = self._windows <= self._watchful_until or self._clocks.has_faults(window)
+            voltages = None if watchful else self._voltages.interim(window, kept)
+            if voltages is not None and self._windows % _WINDOWS_TO_UPDATE:
+                return voltages
+            if voltages is None and not watchful:  # a step at this window's end shows only in the next
+                self._watchful_until = self._windows + 1
+            self._clocks.judge(steps=voltages is None)
+            found = self._voltages.update(window, kept, self._clocks.report())
+            return self._voltages.course(found, len(window.time_s))
 
-    def _step(self, window: Window, judge: bool) -> tuple[ClockReport, Voltages]:
+    def _admitted(self, window: Window) -> tuple[Window, Mask]:
+        """The window with a column for each channel, and its frames that are fit to use."""
         if self._last_second is not None and window.second <= self._last_second:
             raise ValueError("windows must come in order")
         frames = len(window.time_s)
@@ -178,11 +190,7 @@ class FieldEstimator:
                 f"expected {frames} frames of {self._channels} channels, not {window.phasors.shape}"
             )
         self._last_second, self._windows = window.second, self._windows + 1
-        kept = self._clocks.add(window)
-        if judge or self._report is None:
-            self._clocks.judge()
-            self._report = self._clocks.report()
-        return self._report, self._voltages.update(window, kept, self._report)
+        return window, self._clocks.add(window)
 
     def _relative_to(self, clocks: ClockReport) -> Literal["frequency", "reference", "reset"]:
         if self._settings.reference is not None:

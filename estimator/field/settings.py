@@ -23,6 +23,8 @@ class FieldSettings:
         same_clock: Groups of PMU indices that share a clock, and so cannot vouch for each other.
         line_sigma: Of each branch's impedance, as a fraction.
         generation_sigma: Of each generator's power, as a fraction. Its voltage has a tenth of that.
+        power_factor_share: Of each load's sigma, that it also has at right angles to the prior's. With the
+            default, a load that is 50 % off its forecast has a power angle about 8 degrees off.
 
     Raises:
         ValueError: A value is out of range, or `slack_known` has no `frequency_hz`.
@@ -40,6 +42,7 @@ class FieldSettings:
     same_clock: tuple[tuple[int, ...], ...] = ()
     line_sigma: float = 0.02
     generation_sigma: float = 0.1
+    power_factor_share: float = 0.3
 
     def __post_init__(self) -> None:
         if self.frequency_hz is not None and not 0 < self.frequency_hz < math.inf:
@@ -52,7 +55,7 @@ class FieldSettings:
             self.offset_sigma_us,
             self.total_load_sigma,
         )
-        sigmas += (self.line_sigma, self.generation_sigma)
+        sigmas += (self.line_sigma, self.generation_sigma, self.power_factor_share)
         if not all(0 <= sigma < math.inf for sigma in sigmas) or not 0 < self.skew_sigma_ppm < math.inf:
             raise ValueError("standard deviations must be finite and not negative, and the skew's positive")
 
@@ -80,4 +83,5 @@ class FieldSettings:
             fixed_noise=noise,
             line_sigma=0.0,
             generation_sigma=0.0,
+            power_factor_share=0.0,
         )

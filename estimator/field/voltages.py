@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimator.field.clocks.smears import unit_sawtooth
+from estimator.field.interim import Anchor
 from estimator.field.measurement import Measurement
 from estimator.field.network.filter import GridState, NetworkFilter
 from estimator.field.network.readings import ReadingMaker, Readings, paper_readings
@@ -81,6 +82,9 @@ class OwnVoltages:
             voltage, np.sqrt(readings.variance[0]), np.sqrt(angle_variance), unknown, unknown, None, readings
         )
 
+    def interim(self, window: Window, kept: Mask) -> None:
+        """With no model to say that a window is quiet, each gets an update."""
+
     def course(self, found: Voltages, frames: int) -> Phasors:
         if (readings := found.readings) is None:
             return np.tile(found.voltage_pu, (frames, 1))
@@ -117,21 +121,23 @@ class GridVoltages:
         self._has_offset = np.isin(np.arange(len(buses)), list(whole))
         self._first_second: int | None = None
         self._latest: tuple[int, Voltages] | None = None
+        self._anchor: Anchor | None = None
 
     def relinearise(self, prior: GridPrior) -> None:
         self._filter.relinearise(prior)
+        self._anchor = None
 
     def update(self, window: Window, kept: Mask, clocks: ClockReport) -> Voltages:
+        self._anchor = None
         if self._first_second is None:
             self._first_second = window.second
         if self._settings.fixed_noise is not None:
             return self._as_in_the_paper(window)
         if not kept.any():
             return self._without_frames(window.second)
-        assert window.phasors is not None
         settings, turn = self._settings, _clock_turn(window, clocks, self._nominal_hz)
-        phasors = np.hstack([window.voltage_pu, window.phasors]).take(self._columns, axis=1)
-        phasors = phasors * np.where(kept, turn, np.nan).take(self._pmu_of_channel, axis=1)
+        of_channels = turn.take(self._pmu_of_channel, axis=1)
+        phasors = self._phasors(window, kept) * of_channels
         trusted = np.isfinite(clocks.excursion_sigma_us)[self._pmu_of_channel]
         readings = self._maker.make(
             window.time_s, phasors, self._filter.expected, trusted, self._source_rad(window)
@@ -144,7 +150,7 @@ class GridVoltages:
             settings.offset_sigma_us**2 + of_skew + clocks.excursion_sigma_us**2
         ) / self._us_per_rad**2
         self._filter.update(window.second, readings, np.minimum(variance, FREE_RAD**2))
-        state = self._filter.state()
+        state = self._filter.state(window.second)
 
         # Each offset as if nothing were known of it beforehand, with the other clocks trusted.
         offset_us = ratio(state.clock_score, state.clock_information, np.nan) * self._us_per_rad
@@ -170,13 +176,33 @@ class GridVoltages:
         )
         found = self._voltages(state, voltage, offset_us, sigma_us, readings.common_variance + shared)
         self._latest = window.second, replace(found, report=self._in_callers_terms(report), readings=readings)
+        if not settings.slack_known:
+            self._anchor = Anchor(window.time_s, of_channels, readings, self._filter.circuit.is_voltage)
         return self._latest[1]
+
+    def interim(self, window: Window, kept: Mask) -> Phasors | None:
+        """Each frame's voltages with no update, if the window is quiet and the model still fits."""
+        if self._anchor is None or self._latest is None or (readings := self._latest[1].readings) is None:
+            return None
+        change = self._anchor.change(window.time_s, self._phasors(window, kept))
+        if change is None or not self._filter.would_fit(window.second, change.sizes[0]):
+            return None
+        turn = change.turn * np.exp(-1j * readings.common_rad[-1])
+        return np.asarray(
+            self._filter.course(change.sizes, change.shapes) * np.outer(turn, self._latest[1].voltage_pu)
+        )
+
+    def _phasors(self, window: Window, kept: Mask) -> Phasors:
+        assert window.phasors is not None
+        phasors = np.hstack([window.voltage_pu, window.phasors]).take(self._columns, axis=1)
+        return phasors if kept.all() else np.where(kept.take(self._pmu_of_channel, axis=1), phasors, np.nan)
 
     def course(self, found: Voltages, frames: int) -> Phasors:
         if (readings := found.readings) is None:
             return np.tile(found.voltage_pu, (frames, 1))
         shared = np.exp(1j * (readings.common_rad - readings.common_rad[-1]))[:, None]
-        return np.asarray(found.voltage_pu * (self._filter.course(readings) * shared))
+        own = 1.0 if readings.course is None else self._filter.course(readings.course / readings.at_end - 1)
+        return np.asarray(found.voltage_pu * (own * shared))
 
     def _in_callers_terms(self, report: GridReport) -> GridReport:
         """A channel's index becomes its column among the PMUs' voltages and the phasors, side by side."""
@@ -240,7 +266,7 @@ class GridVoltages:
         )
         of_offset, lever = (settings.offset_sigma_us / scale) ** 2, readings.instant_s * of_skew
         self._filter.update(window.second, readings, of_offset + readings.instant_s * lever)
-        state = self._filter.state()
+        state = self._filter.state(window.second)
         heard = np.where(np.isfinite(readings.at_end), scale, np.nan)
         offset_sigma = np.sqrt(of_offset - of_offset**2 * state.clock_information)
         skew_sigma = np.sqrt(of_skew - lever**2 * state.clock_information)

@@ -4,6 +4,7 @@ The recording, and OpenDSS's IEEE 123 feeder, are looked for in ../shared/data.
 """
 
 import tempfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ from tests.outside.pmus import measure as measured_by_pmus
 DATA = Path(__file__).parents[3] / "shared" / "data"
 IEEE123 = DATA / "opendss/123Bus/IEEE123Master.dss"
 FEEDER_PMUS = ("57", "35", "77", "108", "93", "29", "65", "47")
-FIRST_SEED = 7000  # the estimator was tuned on lower ones
+FIRST_SEED = 8000  # the estimator was tuned on lower ones
 SECONDS, EVENT_S, DRAWS = 30, 15.41, 7
 
 # Each case is simulated once, and measured with DRAWS sets of instruments, noise and clocks.
@@ -50,6 +51,9 @@ STEADY = {
     "case39": (pandapower_truth, "case39", {"dispatch": 0.1}),
     "case118": (pandapower_truth, "case118", {"dispatch": 0.1}),
 }
+STEADY_SEEDS, STEADY_DRAWS = 20, {"IEEE 123": 3, "case39": 4, "case118": 2}
+MODELS = {"an exact model": {}, "a rough model": {"impedances": 0.02, "reactive": 0.1}}
+OFFSETS_SIGMAS = (5, 5.5, 6.5)
 
 
 def _simulated(case, seed, **keys):
@@ -105,92 +109,94 @@ def event_figures():
 
 
 def _steady(task):
-    name, seed = task
-    truth, grid, buses, currents = _simulated(STEADY[name], seed, seconds=8)
-    # The truth has the model's impedances, and loads within 30 or 5 % of the forecast.
-    told = {"line_sigma": 0.0, "load_sigma": 0.3 if name == "IEEE 123" else 0.05, "total_load_sigma": 0.0}
+    name, seed, keys, draws = task
+    truth, grid, buses, currents = _simulated(STEADY[name], seed, seconds=8, **keys)
     rows = []
-    for draw in range(4):
+    for draw in range(draws):
         measured = measured_by_pmus(
             truth, buses, seed=100 * seed + draw, currents=currents, skew_sigma_ppm=10
         )
-        usual, without, matched = (
-            judge(measured, grid),
-            judge(measured, grid, currents=False),
-            judge(measured, grid, **told),
-        )
-        row = {
-            "with": voltage_errors(usual, truth, measured, grid)[0],
-            "without": voltage_errors(without, truth, measured, grid)[0],
-            "sigma": usual.last.offset_sigma_us,
-        }
+        run = judge(measured, grid)
+        errors, sigmas = voltage_errors(run, truth, measured, grid)
         offsets, skews = np.transpose([(each.offset_us, each.skew_ppm) for each in measured.clocks.values()])
-        for label, run in (("the defaults", usual), ("the true doubts", matched)):
-            errors, sigmas = (each[2:] for each in voltage_errors(run, truth, measured, grid))
-            row[label] = {
-                "voltages": Errors(np.r_[errors.real, errors.imag], np.r_[sigmas.real, sigmas.imag]),
-                "offsets": Errors(run.last.offset_us - offsets, run.last.offset_sigma_us),
-                "skews": Errors(run.last.skew_ppm - skews, run.last.skew_sigma_ppm),
-            }
+        row = {
+            "with": errors,
+            "sigma": run.last.offset_sigma_us,
+            "blamed": bool(run.failed or run.last.grid.misfits),
+        }
+        if not draw:
+            row["without"] = voltage_errors(judge(measured, grid, currents=False), truth, measured, grid)[0]
+        row["held"] = {
+            "voltages": Errors(
+                np.r_[errors[2:].real, errors[2:].imag], np.r_[sigmas[2:].real, sigmas[2:].imag]
+            ),
+            "offsets": Errors(run.last.offset_us - offsets, run.last.offset_sigma_us),
+            "skews": Errors(run.last.skew_ppm - skews, run.last.skew_sigma_ppm),
+        }
         rows.append(row)
     return rows
 
 
 def steady_figures():
-    for name, seeds in (("IEEE 123", 6), ("case39", 4), ("case118", 2)):
-        rows = [
-            row
-            for part in parallel_map(_steady, [(name, FIRST_SEED + seed) for seed in range(seeds)])
-            for row in part
-        ]
-        on_feeder = name == "IEEE 123"
+    """All voltages share much of their error, so their intervals take many runs to judge."""
+    for (name, draws), (model, keys) in product(STEADY_DRAWS.items(), MODELS.items()):
+        tasks = [(name, FIRST_SEED + seed, keys, draws) for seed in range(STEADY_SEEDS)]
+        rows = [row for part in parallel_map(_steady, tasks) for row in part]
+        on_feeder, case = name == "IEEE 123", f"{name}, {model}"
         for key, limit in (("with", 0.15 if on_feeder else 0.25), ("without", 0.25 if on_feeder else None)):
-            tve = _rms_percent([row[key] for row in rows])
+            tve = _rms_percent([row[key] for row in rows if key in row])
             yield Figure(
-                f"{name}: RMS TVE {key} currents", tve, "%", str(limit or ""), limit and tve <= limit
+                f"{case}: RMS TVE {key} currents", tve, "%", str(limit or ""), limit and tve <= limit
             )
         sigma_us, limit = float(np.median([row["sigma"] for row in rows])), 3.5 if on_feeder else 5
-        yield Figure(f"{name}: the median offset sigma", sigma_us, "µs", str(limit), sigma_us <= limit)
-        for label in ("the defaults", "the true doubts"):
-            held = {
-                key: Errors.pooled(row[label][key] for row in rows).covered_percent for key in rows[0][label]
-            }
-            beside = f"offsets {held['offsets']:.1f}, skews {held['skews']:.1f}"
-            met = all(92 <= each <= 98 for each in held.values())
-            yield Figure(
-                f"{name}, told {label}: voltages in their 95 % interval",
-                held["voltages"],
-                "%",
-                "92 to 98",
-                met,
-                beside,
-            )
+        beside = f"a PMU or the model was blamed in {sum(row['blamed'] for row in rows)} of {len(rows)} runs"
+        yield Figure(
+            f"{case}: the median offset sigma", sigma_us, "µs", str(limit), sigma_us <= limit, beside
+        )
+        held = {
+            key: Errors.pooled(row["held"][key] for row in rows).covered_percent for key in rows[0]["held"]
+        }
+        beside = f"offsets {held['offsets']:.1f}, skews {held['skews']:.1f}"
+        met = all(92 <= each <= 98 for each in held.values())
+        yield Figure(
+            f"{case}: voltages in their 95 % interval", held["voltages"], "%", "92 to 98", met, beside
+        )
 
 
 def _in_each_pmu(name):
-    """For a drift and an offset of 6.5 sigma: how often the PMU failed, passed, or another failed."""
+    """For a drift and for offsets: trials, and those in which the PMU failed, passed, or another failed.
+
+    The last row is of the offsets that were reported as over five sigma.
+    """
     truth, grid, buses, currents = _simulated(STEADY[name], FIRST_SEED, seconds=SECONDS)
     sigmas_us = judge(measured_by_pmus(truth, buses, currents=currents), grid).last.offset_sigma_us
-    counts = np.zeros((2, 4), int)
+    counts = np.zeros((len(OFFSETS_SIGMAS) + 2, 4), int)
     for seed, (bus, sigma_us) in enumerate(zip(buses, sigmas_us, strict=True)):
         sign = (-1) ** seed
-        for row, clock in zip(
-            counts, (Clock(drift_us_s=sign, from_s=10), Clock(sign * 6.5 * sigma_us)), strict=True
-        ):
-            run = judge(
-                measured_by_pmus(
-                    truth, buses, seed=FIRST_SEED + seed, currents=currents, clocks={bus: clock}
-                ),
-                grid,
-            )
-            row += [1, f"P{bus}" in run.failed, f"P{bus}" in run.passed, bool(set(run.failed) - {f"P{bus}"})]
+        clocks = [
+            Clock(drift_us_s=sign, from_s=10),
+            *(Clock(sign * each * sigma_us) for each in OFFSETS_SIGMAS),
+        ]
+        for row, clock in enumerate(clocks):
+            keys = {"seed": FIRST_SEED + 100 * row + seed, "currents": currents, "clocks": {bus: clock}}
+            run = judge(measured_by_pmus(truth, buses, **keys), grid)
+            outcome = [
+                1,
+                f"P{bus}" in run.failed,
+                f"P{bus}" in run.passed,
+                bool(set(run.failed) - {f"P{bus}"}),
+            ]
+            counts[row] += outcome
+            if row and abs(run.last.offset_us[seed]) > 5 * run.last.offset_sigma_us[seed]:
+                counts[-1] += outcome
     return counts
 
 
 def fault_figures():
     counts = sum(parallel_map(_in_each_pmu, ["IEEE 123", "case39"]))
+    works = ["A drift of 1 µs/s", *(f"An offset of {each} sigma" for each in OFFSETS_SIGMAS)]
     for work, (trials, failed, passed, others) in zip(
-        ("A drift of 1 µs/s", "An offset of 6.5 sigma"), counts.tolist(), strict=True
+        [*works, "An offset reported as over five sigma"], counts.tolist(), strict=True
     ):
         beside = f"of {trials}; it passed in {passed}, and another failed in {others}"
         yield Figure(

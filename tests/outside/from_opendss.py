@@ -21,10 +21,12 @@ PHASES = {"1": "A", "2": "B", "3": "C"}
 
 def opendss_truth(
     master=VILLAGE, *, seconds=20, rate=30, seed=0, spread=0.3, walk=0.005,
-    event_s=None, taps=(), opens=(), solves_per_s=5,
+    event_s=None, taps=(), opens=(), solves_per_s=5, impedances=0.0, reactive=0.0,
 ):  # fmt: skip
     """Loads move about their ratings; the regulators stay where the rated loads put them.
 
+    Each line's length is off the file's by a sigma of `impedances`, and each load's kvar by `reactive`
+    times its kW.
     At `event_s` the transformers named in `taps` step up once, and the elements in `opens`, such as
     "capacitor.c83" or "line.sw5", open. Parallel units on one phase count as circuits, so the currents
     of an open-delta bank are not for use.
@@ -32,7 +34,11 @@ def opendss_truth(
     dss, time_s = _solved(master), frame_times_s(seconds, rate)
     frames, event = solved_frames(time_s, solves_per_s, event_s)
     rated_kva = np.array([(load.kW(), load.kvar()) for load in dss.Loads])
-    factors = load_factors(np.random.default_rng(seed), time_s[frames], len(rated_kva), spread, walk)
+    rng = np.random.default_rng(seed)
+    factors = load_factors(rng, time_s[frames], len(rated_kva), spread, walk)
+    for line in dss.Lines if impedances else ():
+        line.Length(line.Length() * (1 + impedances * rng.standard_normal()))
+    rated_kva[:, 1] += reactive * rated_kva[:, 0] * rng.standard_normal(len(rated_kva))
     nodes = [name.split(".") for name in dss.Circuit.AllNodeNames()]
     ends = _ends(dss)
     volts, amperes = [], []

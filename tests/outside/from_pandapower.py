@@ -17,6 +17,8 @@ from tests.outside.truth import (
 
 SIDES = [("line", "from", "to"), ("trafo", "hv", "lv")]
 
+IMPEDANCES = [("line", "r_ohm_per_km"), ("line", "x_ohm_per_km"), ("trafo", "vk_percent")]
+
 
 @cache
 def planning_case(name):
@@ -30,11 +32,13 @@ def planning_case(name):
 
 def pandapower_truth(
     name, folder, *, seconds=20, rate=30, seed=0, spread=0.05, walk=0.001, dispatch=0.0,
-    event_s=None, trip_line=None, trip_generator=None, solves_per_s=1,
+    event_s=None, trip_line=None, trip_generator=None, solves_per_s=1, impedances=0.0, reactive=0.0,
 ):  # fmt: skip
     """Loads move, and the generators share the change. The grid's file is written into `folder`.
 
     Each generator is off its schedule by a sigma of `dispatch`, and off its voltage by a tenth of that.
+    Each resistance and reactance is off the file's by a sigma of `impedances`, and each load's reactive
+    power is off its share by `reactive` times the load.
     At `event_s` the line `trip_line`, a pair of buses, or the generator at the bus `trip_generator` trips.
     """
     import pandapower as pp
@@ -46,11 +50,17 @@ def pandapower_truth(
     output_mw = planned.gen.p_mw * (1 + dispatch * rng.standard_normal(len(net.gen)))
     net.gen.vm_pu += dispatch / 10 * rng.standard_normal(len(net.gen))
     factors = load_factors(rng, time_s[frames], len(net.load), spread, walk)
+    for table, column in IMPEDANCES:
+        net[table][column] *= 1 + impedances * rng.standard_normal(len(net[table]))
+    extra_mvar = reactive * planned.load.p_mw * rng.standard_normal(len(net.load))
     solutions = []
     for frame, factor in zip(frames, factors, strict=True):
         if frame == event:
             _trip(net, trip_line, trip_generator)
-        net.load.p_mw, net.load.q_mvar = planned.load.p_mw * factor, planned.load.q_mvar * factor
+        net.load.p_mw, net.load.q_mvar = (
+            planned.load.p_mw * factor,
+            (planned.load.q_mvar + extra_mvar) * factor,
+        )
         needed_mw = planned.gen.p_mw.sum() + net.load.p_mw.sum() - planned.load.p_mw.sum()
         net.gen.p_mw = output_mw * needed_mw / output_mw[net.gen.in_service].sum()
         reused = None if frame in (0, event) else {"bus_pq": True, "gen": True, "trafo": False}

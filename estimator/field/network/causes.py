@@ -21,20 +21,28 @@ class Causes:
 
     factors: slice  # standard normals behind the loads, the dispatch and the set points
     inputs: slice  # of each node's two equations; zero unless something has tripped
-    resistances: slice  # the relative change of a branch's admittance that is due to its resistance
+    resistances: slice  # the relative change of a branch's series admittance that is due to its resistance
     reactances: slice
+    chargings: slice  # relative, of a line's shunt admittance
+    switchings: slice  # like the first two, but of the whole branch; zero unless it has opened or is wrong
     taps: slice  # relative, of each transformer's second winding
     ratios: slice  # of each channel's instrument
     phases: slice
     readings: slice  # added to each measured number; zero unless a channel is wrong
     clocks: slice  # as angles, of each PMU
     common: slice  # the one angle that all phasors share
+    loads: slice  # among the factors: each load's own
+    power_factors: slice  # as many again, in quadrature with those
+    dispatch: slice  # and each generator's
 
     @staticmethod
-    def of(factors: int, nodes: int, branches: int, channels: int, pmus: int) -> "Causes":
-        sizes = (factors, 2 * nodes, branches, branches, branches, channels, channels, 2 * channels, pmus, 1)
+    def of(loads: int, factors: int, nodes: int, branches: int, channels: int, pmus: int) -> "Causes":
+        sizes: tuple[int, ...] = (factors, 2 * nodes, branches, branches, branches, 2 * branches, branches)
+        sizes += (channels, channels, 2 * channels, pmus, 1)
         ends = np.cumsum(sizes).tolist()
-        return Causes(*(slice(end - size, end) for size, end in zip(sizes, ends, strict=True)))
+        parts = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
+        # The total load's factor comes before the generators', and the supply's after them.
+        return Causes(*parts, slice(0, loads), slice(loads, 2 * loads), slice(2 * loads + 1, factors - 1))  # type: ignore[call-arg]
 
     @property
     def count(self) -> int:
@@ -44,6 +52,10 @@ class Causes:
     def of_the_grid(self) -> slice:
         """Those that the power flow is not linear in."""
         return slice(0, self.taps.stop)
+
+    @property
+    def impedances(self) -> slice:
+        return slice(self.resistances.start, self.chargings.stop)
 
     @property
     def of_branches(self) -> slice:
@@ -66,7 +78,9 @@ def input_factors(prior: GridPrior, settings: FieldSettings) -> Any:
     model, network = prior.model, prior.model.network
     nodes, slacks, held = network.admittance_pu.shape[0], network.slack_nodes, network.controlled_nodes
     together = settings.total_load_sigma * np.r_[prior.load_mva.real, prior.load_mva.imag][:, None]
-    loads = model.injection_of_loads @ sparse.hstack([prior.load_factor, sparse.csc_array(together)])
+    own, buses = prior.load_factor.tocsr(), len(prior.load_mva)
+    across = sparse.vstack([-own[buses:], own[:buses]]) * settings.power_factor_share
+    loads = model.injection_of_loads @ sparse.hstack([own, across, sparse.csc_array(together)])
     dispatch_mw = np.zeros(nodes) if network.dispatch_mw is None else network.dispatch_mw
     sigma = np.zeros(2 * nodes)
     sigma[held] = settings.generation_sigma * np.abs(dispatch_mw[held]) / network.base_mva
@@ -75,8 +89,10 @@ def input_factors(prior: GridPrior, settings: FieldSettings) -> Any:
     if not settings.slack_known:
         supply[nodes + slacks] = _SLACK_SIGMA_PU
         sigma[slacks] = sigma[nodes + slacks] = _SLACK_UNBALANCE * (len(slacks) > 1)
-    own = sparse.diags_array(sigma, format="csc")[:, np.flatnonzero(sigma)]
-    return sparse.hstack([sparse.diags_array(power_rows(prior) * 1.0) @ loads, own, supply], format="csr")
+    dispatch = sparse.diags_array(sigma, format="csc")[:, np.flatnonzero(sigma)]
+    return sparse.hstack(
+        [sparse.diags_array(power_rows(prior) * 1.0) @ loads, dispatch, supply], format="csr"
+    )
 
 
 def input_scales(prior: GridPrior) -> Reals:

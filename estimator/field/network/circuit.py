@@ -86,7 +86,14 @@ class GridEquations:
         self._magnitude, self._angle = np.abs(forecast), np.angle(forecast)
         self._forecast_injection, self._power_rows = self.network.injection_pu(forecast), power_rows(prior)
         self._factors = input_factors(prior, settings)
-        self.causes = Causes.of(self._factors.shape[1], self.nodes, len(branches.names), len(channels), pmus)
+        self.causes = Causes.of(
+            prior.load_factor.shape[1],
+            self._factors.shape[1],
+            self.nodes,
+            len(branches.names),
+            len(channels),
+            pmus,
+        )
         self._into_nodes = _selection(branches.node_of_terminal, self.nodes).T.tocsr()
         self._primitive = sparse.csr_array(branches.admittance_pu)
         own = self._primitive.diagonal()[np.unique(branches.branch_of_terminal, return_index=True)[1]]
@@ -94,6 +101,8 @@ class GridEquations:
         self._resistive[np.unique(branches.branch_of_terminal)] = np.cos(np.angle(own)) * np.exp(
             1j * np.angle(own)
         )
+        is_line = np.array([kind == "line" for kind in branches.kinds], bool)[branches.branch_of_terminal]
+        self._charging = self._primitive.sum(axis=1) * is_line  # what flows with both ends at one voltage
 
         self.is_voltage = np.array([each.kind == "voltage" for each in channels])
         self.pmu_of_channel = np.array([each.pmu for each in channels], np.intp)
@@ -111,15 +120,17 @@ class GridEquations:
         """Those whose currents these channels measure."""
         return np.unique(self.branches.branch_of_terminal[self._of_terminals[channels].indices])
 
+    @cached_property
     def forecast(self) -> OperatingPoint:
         return self.at(np.zeros(2 * self.nodes), np.zeros(self.causes.count))
 
     def at(self, deviation: Reals, causes: Reals) -> OperatingPoint:
         magnitude, angle = deviation[: self.nodes], deviation[self.nodes :]
         voltage = (self._magnitude + magnitude) * np.exp(1j * (self._angle + angle))
-        factor, turns = self._branch_changes(causes)
+        factor, series, shunt, turns = self._branch_changes(causes)
         at_terminals = voltage[self.branches.node_of_terminal]
-        terminal = factor * turns * (self._primitive @ (turns * at_terminals))
+        behind_taps = turns * at_terminals
+        terminal = factor * turns * (series * (self._primitive @ behind_taps) + shunt * behind_taps)
         changed = self._into_nodes @ (terminal - self._primitive @ at_terminals)
         power = voltage * np.conj(self.network.admittance_pu @ voltage + changed) - self._forecast_injection
         balance = np.concatenate([power.real, power.imag])
@@ -132,13 +143,20 @@ class GridEquations:
 
     def admittance_change(self, causes: Reals) -> Phasors:
         """(branches,) relative; -1 is a branch that is open."""
-        due_to_r, due_to_x = causes[self.causes.resistances], causes[self.causes.reactances]
+        return self._relative_change(*causes[self.causes.switchings].reshape(2, -1))
+
+    def _relative_change(self, due_to_r: Reals, due_to_x: Reals) -> Phasors:
         return np.asarray(due_to_r * self._resistive + due_to_x * (1 - self._resistive))
 
-    def _branch_changes(self, causes: Reals) -> tuple[Phasors, Reals]:
-        branch = self.branches.branch_of_terminal
-        return 1 + self.admittance_change(causes)[branch], 1 / (
-            1 + causes[self.causes.taps][branch] * self.branches.tapped
+    def _branch_changes(self, causes: Reals) -> tuple[Phasors, Phasors, Phasors, Reals]:
+        """(terminals,) each: the admittance is `factor * turns * (series * primitive + shunt) * turns`."""
+        branch, layout = self.branches.branch_of_terminal, self.causes
+        series = self._relative_change(causes[layout.resistances], causes[layout.reactances])[branch]
+        return (
+            1 + self.admittance_change(causes)[branch],
+            1 + series,
+            (causes[layout.chargings][branch] - series) * self._charging,
+            1 / (1 + causes[layout.taps][branch] * self.branches.tapped),
         )
 
     def residuals(self, point: OperatingPoint, measured: Phasors, common_is_free: bool) -> Residuals:
@@ -163,8 +181,11 @@ class GridEquations:
     def tangent(self, point: OperatingPoint, gain: Phasors) -> Tangent:
         """Raises RuntimeError where the power flow is singular."""
         diagonal, u = sparse.diags_array, point.voltage_pu
-        factor, turns = self._branch_changes(point.causes)
-        primitive = diagonal(factor * turns) @ self._primitive @ diagonal(turns)
+        factor, series, shunt, turns = self._branch_changes(point.causes)
+        unswitched = (
+            diagonal(turns) @ (diagonal(series) @ self._primitive + diagonal(shunt)) @ diagonal(turns)
+        )
+        primitive = diagonal(factor) @ unswitched
         admittance = (
             self.network.admittance_pu + self._into_nodes @ (primitive - self._primitive) @ self._into_nodes.T
         )
@@ -174,12 +195,17 @@ class GridEquations:
         factors = splu(jacobian.tocsc())
 
         at_terminals, tapped = u[self.branches.node_of_terminal], self.branches.tapped * turns
-        nominal = turns * (self._primitive @ (turns * at_terminals))
+        whole, charging = unswitched @ at_terminals, factor * turns**2 * self._charging * at_terminals
+        through = factor * turns * (self._primitive @ (turns * at_terminals)) - charging
         of_tap = -tapped * point.terminal_pu - primitive @ (tapped * at_terminals)
         resistive = self._resistive[self.branches.branch_of_terminal]
         by_branch = _selection(self.branches.branch_of_terminal, len(self._resistive))
+        shares = np.stack([resistive, 1 - resistive])
         currents = sparse.hstack(
-            [diagonal(each) @ by_branch for each in (nominal * resistive, nominal * (1 - resistive), of_tap)],
+            [
+                diagonal(each) @ by_branch
+                for each in (*(through * shares), charging, *(whole * shares), of_tap)
+            ],
             "csr",
         )
         causes, channels = self.causes, len(gain)

@@ -11,19 +11,27 @@ import numpy as np
 from estimator.field.measurement import Measurement
 from estimator.field.network.changes import ChangeSearch, SuddenChange
 from estimator.field.network.circuit import GridEquations
-from estimator.field.network.hypotheses import Hypothesis
+from estimator.field.network.hypotheses import FaultKind, Hypothesis
 from estimator.field.network.ledger import Ledger
-from estimator.field.network.misfits import cleared, explained, fits, is_in_doubt, without_gross_faults
-from estimator.field.network.posterior import Posterior
+from estimator.field.network.misfits import (
+    cleared,
+    explained,
+    fits,
+    is_in_doubt,
+    suspect_channels,
+    without_gross_faults,
+)
 from estimator.field.network.readings import Readings
+from estimator.field.network.reconstruction import Reconstruction
 from estimator.field.network.solver import DOUBTS, NO_SOLUTION, Problem, Relaxations, Solution, StateSolver
 from estimator.field.outcome import GridReport
 from estimator.field.settings import FieldSettings
-from estimator.field.statistics import Mask, Phasors, Reals, ratio
+from estimator.field.statistics import Mask, Phasors, Reals, zeroed
 from estimator.prior import GridPrior
 
 _SETTLING_S = 3  # after a sudden change, in which no clock is suspected
 _RETRY_S = 5  # before a misfit that could not be explained is searched again
+_RISE_SIGMAS = 1.5  # of chi-squared, which is mostly of fixed errors and so varies far less
 _ORDINARY = 0.5  # of the usual chi-squared: below it, the model may be doubted less
 
 
@@ -46,6 +54,7 @@ class NetworkFilter:
         self._relaxations, self._ledger = Relaxations(), Ledger(pmus)
         self._before_change = self._relaxations
         self._changed_s = self._searched_s = -math.inf
+        self._dismissed: dict[tuple[FaultKind, int], float] = {}
         self.relinearise(prior)
 
     def relinearise(self, prior: GridPrior) -> None:
@@ -61,9 +70,9 @@ class NetworkFilter:
             self._relaxations = replace(self._relaxations, freed=moved)
         one_phase = np.array([each.one_phase for each in self._channels])
         self._solver, self._changes = StateSolver(self.circuit, self._settings, one_phase), ChangeSearch()
-        self._point = self.circuit.forecast()
+        self._point = self.circuit.forecast
         self._solution: Solution | None = None
-        self._variance: tuple[Posterior, Reals] | None = None
+        self._voltages = Reconstruction(self.circuit, learns=self._settings.fixed_noise is None)
 
     @property
     def expected(self) -> Phasors:
@@ -85,8 +94,8 @@ class NetworkFilter:
         settling = second <= self._changed_s + _SETTLING_S
         searching = settling or second >= self._searched_s + _RETRY_S
         solution = self._solved(problem, leads, change, searching, leads[:2] if settling else None)
-        if searching and is_in_doubt(solution):
-            self._searched_s = second
+        if searching and is_in_doubt(solution, self._dismissed):
+            self._searched_s, self._dismissed = second, suspect_channels(solution) if fits(solution) else {}
         self._solution, self._point, self._relaxations = solution, solution.point, cleared(solution)
         too_wide = solution.chi_squared < _ORDINARY * solution.posterior.freedom
         if solution.relaxations.doubt and too_wide and second % _RETRY_S == 0:
@@ -115,7 +124,7 @@ class NetworkFilter:
             solution = solver.solve(problem, self._relaxations, self._point)
         except NO_SOLUTION:  # readings that no power flow can give have carried the steps away
             self._relaxations = Relaxations(doubt=len(DOUBTS) - 1)
-            solution = solver.solve(problem, self._relaxations, self.circuit.forecast())
+            solution = solver.solve(problem, self._relaxations, self.circuit.forecast)
         # The tangent places a small change rightly, and a tap step always is one.
         small = change and (
             (change.whole and fits(solution)) or (change.clean and all(each.kind == "tap" for each in leads))
@@ -125,7 +134,7 @@ class NetworkFilter:
             with suppress(*NO_SOLUTION):
                 if fits(trial := solver.solve(problem, relaxations, solution.point)):
                     solution, self._before_change = trial, relaxations
-        if not (searching and is_in_doubt(solution)):
+        if not (searching and is_in_doubt(solution, self._dismissed)):
             return solution
         if gross is None and after_change is None and self._solution is not None:
             with suppress(*NO_SOLUTION):
@@ -134,39 +143,36 @@ class NetworkFilter:
         self._ledger.note_rivals(account.rivals)
         return account.solution
 
-    def state(self) -> GridState:
+    def state(self, second: int) -> GridState:
         assert self._solution is not None
-        solution, circuit, at = self._solution, self.circuit, self.circuit.network.node_of_bus
-        posterior, clocks = solution.posterior, circuit.causes.clocks
-        if self._variance is None or self._variance[0] is not posterior:
-            variance = posterior.voltage_variance(circuit.causes).reshape(2, -1)[:, at]
-            variance[0] /= np.abs(solution.point.voltage_pu[at]) ** 2
-            self._variance = posterior, variance + DOUBTS[solution.relaxations.doubt][1] ** 2
-        turn_rad = solution.residuals.common_rad + solution.point.causes[circuit.causes.common][0]
+        solution, clocks = self._solution, self.circuit.causes.clocks
         return GridState(
-            solution.point.voltage_pu[at] * np.exp(1j * turn_rad),
-            self._variance[1],
+            *self._voltages.update(second, solution),
             solution.scores[clocks],
             solution.odds.information("clock")[0],
-            posterior.variance[clocks],
+            solution.posterior.variance[clocks],
         )
 
-    def course(self, readings: Readings) -> Phasors:
-        """(n, buses): each frame's voltages over those at the window's end, along the tangent."""
+    def course(self, changes: Phasors, shapes: Reals | None = None) -> Phasors:
+        """(n, buses): the factor on each voltage of the last `state`, along the tangent.
+
+        `changes` is (n, channels), relative to the last readings; or the sizes of `shapes`, (n, shapes).
+        """
+        return self._voltages.moved(self._as_readings(changes), shapes)
+
+    def would_fit(self, second: int, change: Phasors) -> bool:
+        """Whether the model has long fitted, and still would if each channel changed so."""
         assert self._solution is not None
-        solution, circuit = self._solution, self.circuit
-        if readings.course is None:
-            return np.ones((len(readings.common_rad), 1), complex)
-        signed = self._solver.signed(readings.at_end, solution.relaxations)
-        change = np.nan_to_num((readings.course / readings.at_end - 1) * solution.residuals.gain) * (
-            signed != 0
-        )
-        deviation = solution.posterior.deviation(np.hstack([change.real, change.imag]).T, circuit.causes)
-        magnitude, angle = deviation.reshape(2, circuit.nodes, -1)
-        at = circuit.network.node_of_bus
-        return np.asarray(
-            (1 + ratio(magnitude[at].T, np.abs(solution.point.voltage_pu[at]))) * np.exp(1j * angle[at].T)
-        )
+        solution = self._solution
+        chi_squared = solution.posterior.chi_squared(solution.readings + self._as_readings(change))
+        rise = _RISE_SIGMAS * math.sqrt(2 * solution.posterior.freedom)
+        settled = second > self._changed_s + _SETTLING_S and fits(solution)
+        return settled and chi_squared < solution.chi_squared + rise
+
+    def _as_readings(self, changes: Phasors) -> Reals:
+        assert self._solution is not None
+        changes = zeroed(changes * self._solution.residuals.gain)
+        return np.concatenate([changes.real, changes.imag], axis=-1).T
 
     def report(self, second: int, offset_us: Reals, sigma_us: Reals, locked: Mask) -> GridReport:
         """Judges these offsets, which are those of the last `state`."""

@@ -85,12 +85,11 @@ def table_of(circuit: GridEquations, tangent: Tangent) -> dict[FaultKind, Hypoth
         return Hypotheses(kind, np.arange(len(first)), (first, second), scales.reshape(2, -1), sizes)
 
     reading = np.where(circuit.is_voltage, 1.0, np.abs(tangent.gain) + np.abs(tangent.point.expected))
-    impedances = np.r_[indices(causes.resistances), indices(causes.reactances)]
     entries = (
         single("clock", causes.clocks, indices(causes.clocks) - causes.clocks.start, _CLOCK_RAD),
         paired("channel", indices(causes.readings), np.tile(reading, 2), _CHANNEL),
         single("tap", causes.taps, np.flatnonzero(kinds == "transformer"), _TAP),
-        paired("branch", impedances, np.tile(kinds != "switch", 2) * 1.0, _BRANCH),
+        paired("branch", indices(causes.switchings), np.tile(kinds != "switch", 2) * 1.0, _BRANCH),
         paired("injection", indices(causes.inputs), input_scales(circuit.prior), _INJECTION),
     )
     return {each.kind: each for each in entries}

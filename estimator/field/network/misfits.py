@@ -1,7 +1,7 @@
 """Finds what is wrong when the readings do not fit: a channel, a clock, an element, or the whole model."""
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -18,6 +18,8 @@ FIXED_TESTS_PER_SECOND = 0.1
 OFFSET_SIGMAS = threshold_sigmas(FIXED_TESTS_PER_SECOND)
 CLEAR_ODDS = math.log(20)  # by which one explanation must beat another, for a PMU to be blamed
 _VARIANCE_SLACK = 1.3  # noise is learned from a few frames, and a posterior is reused while it is near
+_GROWN = 1.5  # times its chi-squared, for a dismissed suspect to be tried again
+_NONE_DISMISSED: Mapping[tuple[FaultKind, int], float] = {}
 _MOST_FAULTS = 12
 _TRIED = 3
 _DEAD = 0.02  # of the forecast's current
@@ -50,9 +52,19 @@ def _suspects(solution: Solution, kinds: Collection[FaultKind]) -> list[Hypothes
     return sorted(found, key=lambda each: -each.log_odds)
 
 
-def is_in_doubt(solution: Solution) -> bool:
-    suspects = _suspects(solution, PMU_FAULTS) if (fitting := fits(solution)) else []
-    return not fitting or any(is_significant(each, FIXED_TESTS_PER_SECOND) for each in suspects)
+def is_in_doubt(
+    solution: Solution, dismissed: Mapping[tuple[FaultKind, int], float] = _NONE_DISMISSED
+) -> bool:
+    """`dismissed` are suspects that a search has tried in vain, with the chi-squared that each then had."""
+    return not fits(solution) or any(
+        is_significant(each, FIXED_TESTS_PER_SECOND)
+        and each.chi_squared > _GROWN * dismissed.get(each.key, 0.0)
+        for each in _suspects(solution, PMU_FAULTS)
+    )
+
+
+def suspect_channels(solution: Solution) -> dict[tuple[FaultKind, int], float]:
+    return {each.key: each.chi_squared for each in _suspects(solution, ["channel"])}
 
 
 @dataclass(frozen=True)
@@ -177,7 +189,7 @@ def _worth_trying(
 def _dead_branches(solver: StateSolver, problem: Problem, solution: Solution) -> list[Hypothesis]:
     """Those whose current has vanished. The tangent would rather move the loads than open them."""
     circuit = solver.circuit
-    dead = np.abs(problem.measured) < _DEAD * np.abs(circuit.forecast().expected)
+    dead = np.abs(problem.measured) < _DEAD * np.abs(circuit.forecast.expected)
     found = [
         solution.odds.opened(branch, _LOG_PRIOR["branch"])
         for branch in circuit.branches_of(np.flatnonzero(dead)).tolist()

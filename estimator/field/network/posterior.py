@@ -51,6 +51,7 @@ class Posterior:
         np.fill_diagonal(total, (total.diagonal() + noise[used]) * (1 + 1e-13))
         lower = linalg.cholesky(total.T, lower=True, overwrite_a=True, check_finite=False)
         self.log_volume = float(np.log(lower.diagonal()).sum())
+        self.is_large = np.count_nonzero(variance) + self.freedom > _MOST_EXACT_CAUSES
         self._gain: Reals | None = None
         self.whitening = np.zeros((len(used), len(noise)), order="F")
         if len(used):
@@ -95,7 +96,7 @@ class Posterior:
         """Of the nodes' magnitudes and angles, with the common angle, for columns of readings."""
         if self._gain is not None:
             return self._gain @ readings
-        return self._moved_by(self.variance[:, None] * self.scores(readings)[0], layout)
+        return self.moved_by(self.variance[:, None] * self.scores(readings)[0], layout)
 
     def voltage_variance(self, layout: Causes) -> Reals:
         """(2 nodes,) the estimate's mean squared error, over every cause and noise.
@@ -104,7 +105,7 @@ class Posterior:
         """
         sigma, active = np.sqrt(self.variance), np.flatnonzero(self.variance)
         noise = np.where(np.isfinite(self.noise), self.noise, 0.0)
-        if len(active) + self.freedom > _MOST_EXACT_CAUSES:
+        if self.is_large:
             return self._drawn_variance(layout, active, noise)
         signatures = self.tangent.columns(active) * sigma[active]
         effects = self.tangent.factors.solve(self.tangent.into_equations[:, active].toarray())
@@ -123,10 +124,11 @@ class Posterior:
             )
             errors = np.sqrt(noise[:, None]) * random.standard_normal((len(noise), count))
             estimate = self.variance[:, None] * self.scores(self.tangent.readings(causes) + errors)[0]
-            total += np.square(self._moved_by(causes - estimate, layout)).sum(axis=1)
+            total += np.square(self.moved_by(causes - estimate, layout)).sum(axis=1)
         return total / _DRAWS
 
-    def _moved_by(self, causes: Reals, layout: Causes) -> Reals:
+    def moved_by(self, causes: Reals, layout: Causes) -> Reals:
+        """As `deviation`, for columns of causes."""
         deviation = self.tangent.factors.solve(self.tangent.into_equations @ causes)
         deviation[len(deviation) // 2 :] += causes[layout.common]
         return np.asarray(deviation)

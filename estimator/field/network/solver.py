@@ -11,7 +11,8 @@ import numpy as np
 
 from estimator.field.network.circuit import GridEquations, OperatingPoint, Residuals, Tangent
 from estimator.field.network.hypotheses import FaultKind, Hypothesis, Odds, table_of
-from estimator.field.network.posterior import Posterior, covariance_of
+from estimator.field.network.posterior import Posterior
+from estimator.field.network.priors import PriorParts
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Mask, Phasors, Reals
 
@@ -54,6 +55,7 @@ class Solution:
     relaxations: Relaxations
     point: OperatingPoint
     posterior: Posterior
+    parts: PriorParts  # of its prior
     odds: Odds
     residuals: Residuals
     readings: Reals  # what the causes must explain, at the tangent
@@ -72,7 +74,7 @@ class StateSolver:
         causes = circuit.causes
         self._variance = variance = np.zeros(causes.count)
         variance[causes.factors] = 1.0
-        variance[causes.resistances] = variance[causes.reactances] = settings.line_sigma**2
+        variance[causes.impedances] = settings.line_sigma**2
         variance[causes.ratios] = settings.ratio_sigma**2 + _UNBALANCE**2 * one_phase
         variance[causes.phases] = settings.phase_sigma_rad**2 + _UNBALANCE**2 * one_phase
         variance[causes.common] = FREE_RAD**2 * (not settings.slack_known)
@@ -80,14 +82,13 @@ class StateSolver:
         self._ends = node[1:][same], node[:-1][same]  # of neighbouring terminals of one branch
         self._tangent: Tangent | None = None
         self._clock_variance: Reals = np.empty(0)
-        self._of_inputs = self._of_branches = np.empty((0, 0))
         self._latest: tuple[Relaxations, Posterior, Odds] | None = None
 
     def solve(
         self, problem: Problem, relaxations: Relaxations, start: OperatingPoint, probe: bool = False
     ) -> Solution:
         """A `probe` only weighs the readings at `start`: steps would bend the grid to fit a gross fault."""
-        circuit, point = self.circuit, self.circuit.forecast() if self._linear else start
+        circuit, point = self.circuit, self.circuit.forecast if self._linear else start
         measured = self.signed(problem.measured, relaxations)
         for step in range(1 if self._linear else _MOST_STEPS):
             residuals = circuit.residuals(point, measured, not self._settings.slack_known)
@@ -119,7 +120,9 @@ class StateSolver:
             point = circuit.at(point.deviation + share * change, causes)
             if length < _SETTLED or (across * length < _SETTLED**2 * 10 and step == 0):
                 break
-        return Solution(relaxations, point, posterior, odds, residuals, readings, scores, float(chi_squared))
+        return Solution(
+            relaxations, point, posterior, self._parts, odds, residuals, readings, scores, float(chi_squared)
+        )
 
     def opened(self, point: OperatingPoint, branch: Hypothesis) -> OperatingPoint:
         causes = point.causes.copy()
@@ -147,9 +150,7 @@ class StateSolver:
             np.add.at(prior, list(hypothesis.causes), hypothesis.variance)
         tangent = solution.posterior.tangent
         noise = self._noise(variance, tangent.gain, tangent.point.expected)
-        posterior = Posterior(
-            tangent, prior, noise, self._covariance(tangent, prior, loads**2, fixed_share**2)
-        )
+        posterior = solution.parts.posterior(prior, noise, loads**2, fixed_share**2)
         return posterior, Odds(self._table, posterior)
 
     def _across_branches(self, deviation: Reals) -> float:
@@ -177,11 +178,7 @@ class StateSolver:
         self._latest = self._tangent = None  # a large grid has no room for two
         self._tangent = tangent = self.circuit.tangent(point, residuals.gain)
         self._table = table_of(self.circuit, tangent)
-        parts = (self.circuit.causes.factors, self.circuit.causes.of_branches)
-        own = np.zeros((2, len(self._variance)))
-        for variance, part in zip(own, parts, strict=True):
-            variance[part] = self._variance[part]
-        self._of_inputs, self._of_branches = (covariance_of(tangent, variance) for variance in own)
+        self._parts = PriorParts(tangent, self.circuit.causes, self._variance)
 
     def _posterior(self, problem: Problem, relaxations: Relaxations) -> tuple[Posterior, Odds]:
         assert self._tangent is not None
@@ -194,7 +191,7 @@ class StateSolver:
         if self._latest is not None and self._latest[0] is relaxations and not self._linear:
             _, posterior, odds = self._latest
             fixed = size * min(self._settings.ratio_sigma, self._settings.phase_sigma_rad) ** 2
-            of_phases = self._settings.phase_sigma_rad**2 / 3
+            of_phases = self._settings.phase_sigma_rad**2
             known = np.concatenate([posterior.noise + fixed, self._clock_variance + of_phases])
             now = np.concatenate([noise + fixed, problem.clock_variance + of_phases])
             if ((now <= _SAME_VARIANCE * known) & (known <= _SAME_VARIANCE * now)).all():
@@ -204,22 +201,9 @@ class StateSolver:
         variance[causes.clocks] = problem.clock_variance
         for hypothesis in relaxations.freed.values():
             np.add.at(variance, list(hypothesis.causes), hypothesis.variance)
-        posterior = Posterior(
-            tangent, variance, noise, self._covariance(tangent, variance, factor**2, factor**2)
-        )
+        posterior = self._parts.posterior(variance, noise, factor**2, factor**2)
         self._latest = relaxations, posterior, Odds(self._table, posterior)
         return self._latest[1:]
-
-    def _covariance(self, tangent: Tangent, variance: Reals, inputs: float, branches: float) -> Reals:
-        """The costly parts, of so many times the usual loads and impedances, were made with the tangent."""
-        causes, rest = self.circuit.causes, variance.copy()
-        rest[causes.factors] = 0
-        rest[causes.of_branches] -= branches * self._variance[causes.of_branches]
-        rest[causes.of_the_grid] *= rest[causes.of_the_grid] > 1e-15
-        covariance = covariance_of(tangent, rest)
-        covariance += inputs * self._of_inputs
-        covariance += branches * self._of_branches
-        return covariance
 
     def _noise(self, variance: Reals, gain: Phasors, size: Phasors) -> Reals:
         """(readings,) as the residuals, which for a voltage are relative; infinite where missing."""

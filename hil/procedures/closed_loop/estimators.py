@@ -94,6 +94,7 @@ def _field_settings(world: Emulation) -> FieldSettings:
         frequency_hz=world.grid.nominal_hz + frequency.offset_hz if known else None,
         slack_known=known and not frequency.offset_hz,  # off nominal, the slack's angle turns
         reference=world.reference,
+        power_factor_share=0.0,  # `loads.correlation` says all there is of them
         **_stated(
             ratio_sigma=sensor_sigma,
             phase_sigma_rad=sensor_sigma,

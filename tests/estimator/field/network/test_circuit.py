@@ -17,7 +17,7 @@ def equations_of(grid):
 
 
 def solved(equations, causes):
-    point = equations.at(equations.forecast().deviation, causes)
+    point = equations.at(equations.forecast.deviation, causes)
     factors = equations.tangent(point, point.expected).factors
     for _ in range(15):
         point = equations.at(point.deviation - factors.solve(point.mismatch), causes)
@@ -27,13 +27,15 @@ def solved(equations, causes):
 @pytest.mark.parametrize("name", ["case14", "village"])
 def test_the_tangent_matches_finite_differences_of_every_kind_of_cause(name):
     equations = equations_of(load_grid(name))
-    start, layout = equations.forecast(), equations.causes
+    start, layout = equations.forecast, equations.causes
     tangent = equations.tangent(start, equations.residuals(start, start.expected, False).gain)
     is_transformer = np.array(equations.branches.kinds) == "transformer"
     for part in (
         indices(layout.factors),
         indices(layout.resistances),
         indices(layout.reactances),
+        indices(layout.chargings),
+        indices(layout.switchings),
         indices(layout.taps)[is_transformer],
     ):
         causes = np.zeros(layout.count)
@@ -42,7 +44,7 @@ def test_the_tangent_matches_finite_differences_of_every_kind_of_cause(name):
             equations.residuals(start, solved(equations, sign * causes).expected, False).along(tangent.gain)
             for sign in (1, -1)
         )
-        assert_allclose(tangent.readings(causes), (up - down) / 2, atol=2e-3 * np.abs(up).max())
+        assert_allclose(tangent.readings(causes), (up - down) / 2, atol=2e-3 * np.abs(up).max() + 1e-9)
 
 
 def test_a_tap_step_moves_the_voltages_as_in_opendss():
