@@ -1,6 +1,7 @@
 """Algorithms as vendors have them: streaming, with a long history, or in C."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -11,14 +12,15 @@ import pytest
 
 import hil
 from hil.errors import InputError
+from hil.procedures.compliance import isolation
 from tests.hil.procedures.compliance.benches import check_of
 
 EXAMPLE = Path(__file__).parents[4] / "examples" / "firmware"
 ONE_POINT = {"rate": 10, "tests": "latency"}
-COMPILER, LIBRARY, CRASH = (
-    ("gcc", "pmu.dll", "crashed with exception 0xC0000005")
+COMPILER, LIBRARY, ABORTED = (
+    ("gcc", "pmu.dll", "(exited with status 3|crashed with exception 0xC0000409)")  # by C library
     if sys.platform == "win32"
-    else ("cc", "pmu.so", "was ended by SIGSEGV")
+    else ("cc", "pmu.so", "was ended by SIGABRT")
 )
 needs_cc = pytest.mark.skipif(not shutil.which(COMPILER), reason="needs a C compiler")
 
@@ -45,10 +47,8 @@ def test_the_example_in_c_passes_and_its_latency_is_what_it_waited_for(tmp_path)
 
 
 @needs_cc
-def test_c_that_prints_or_crashes_spoils_nothing(tmp_path):
-    algorithm = built(
-        tmp_path, 'if (!pmu->taken) printf("hello"); if (samples[0] > 115) *(volatile int *)8 = 0;'
-    )
+def test_c_that_prints_or_aborts_spoils_nothing(tmp_path):
+    algorithm = built(tmp_path, 'if (!pmu->taken) printf("hello"); if (samples[0] > 115) abort();')
 
     def run(test):
         command = ["qualify", "--rate", "10", "--tests", test, "--quick", "--json", "--algorithm", algorithm]
@@ -58,7 +58,11 @@ def test_c_that_prints_or_crashes_spoils_nothing(tmp_path):
     talking, dying = run("phase"), run("voltage")
     assert json.loads(talking.stdout)["verdict"] == "pass" and "hello" in talking.stderr
     assert (dying.returncode, dying.stdout) == (2, "")
-    assert f"{CRASH} at voltage, 120 %" in dying.stderr
+    assert re.search(f"{ABORTED} at voltage, 120 %", dying.stderr)
+
+
+def test_a_crash_on_windows_is_named_by_the_code_that_its_manuals_use():
+    assert isolation._ending(3221225725) == "crashed with exception 0xC00000FD"  # a stack overflow
 
 
 class Listening:
