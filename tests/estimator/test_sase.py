@@ -86,7 +86,7 @@ def test_gains_are_kept_only_while_the_frames_and_the_model_repeat(grid, buses):
     assert_allclose(sase.track(windows[-1]), expected, rtol=0, atol=1e-10)
 
 
-@pytest.mark.parametrize("widest_rad", [0.999, 4])
+@pytest.mark.parametrize("widest_rad", [0.1249, 0.999, 4])
 def test_voltages_at_small_and_large_angles(grid, widest_rad):
     u = grid.voltage_pu
     angle = np.linspace(-widest_rad, widest_rad, len(u))
