@@ -21,7 +21,7 @@ from pmu_emulator.c37118.polar import from_polar, from_polar_by_table
 # Only files come in blocks this large. A live stream's values are the same to the bit however it is cut.
 _TABLE_FRAMES = 4096
 _QUALITY_BYTE = 10
-_SLAB_PHASORS = 24_000  # converted this many at a time, so that the work stays in the cache
+_SLAB_PHASORS = 40_000  # converted this many at a time, so that the work stays in the cache
 
 
 def read_block(layout: FrameLayout, raw: bytes, offset: int, version: int | None) -> DataBlock:
@@ -47,8 +47,10 @@ def _pmu(layout: PmuLayout, records: NDArray[Any]) -> PmuData:
     if pmu.format.float_frequency:
         frequency_hz, rocof_hz_s = records["frequency"].astype(float), records["rocof"].astype(float)
     else:
-        frequency_hz = pmu.nominal_hz + _counts(records["frequency"]) / COUNTS_PER_HZ
-        rocof_hz_s = _counts(records["rocof"]) / COUNTS_PER_HZ_S
+        frequency_hz, rocof_hz_s = _counts(records["frequency"]), _counts(records["rocof"])
+        frequency_hz /= COUNTS_PER_HZ
+        frequency_hz += pmu.nominal_hz
+        rocof_hz_s /= COUNTS_PER_HZ_S
     return PmuData(
         records["stat"].astype(np.uint16),
         _phasors(layout, records["phasors"]),

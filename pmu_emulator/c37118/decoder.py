@@ -91,10 +91,10 @@ class Decoder:
         if buffer.taken == buffer.end and type(data) is bytes:
             # A live stream nearly always brings exactly one data frame.
             reader = self._readers.get(data[:PREFIX_BYTES])
-            if reader and len(data) == reader.frame_bytes and not crc_hqx(data, SEED):
-                offset = buffer.end + self._unbuffered_bytes
-                self._unbuffered_bytes += reader.frame_bytes
-                return [reader.read(data, offset)]
+            if reader and (size := len(data)) == reader.frame_bytes and not crc_hqx(data, SEED):
+                before, read = self._unbuffered_bytes, reader.read
+                self._unbuffered_bytes = before + size
+                return [read(data, buffer.end + before)]
         buffer.add(data)
         return self._events(final=False)
 

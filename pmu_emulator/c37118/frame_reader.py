@@ -2,7 +2,8 @@
 
 A live stream brings frames singly, and then numpy's cost for each call is nearly all the work. So this
 does `block_reader`'s arithmetic in plain Python, and its arrays of one value are views of a record that one
-call fills. It also fills the frozen dataclasses directly: their own __init__ would add half as much again.
+call fills. The frozen dataclasses are filled as drafts that then change class: their own __init__ would
+nearly double the time.
 """
 
 import struct
@@ -25,13 +26,23 @@ from pmu_emulator.c37118.layout import (
     FrameLayout,
     PmuLayout,
 )
+from pmu_emulator.c37118.polar import from_polar
 
 _ABSENT = complex(nan, nan)
 _UINT16, _FLOAT, _COMPLEX = map(np.dtype, ("u2", "f8", "c16"))
 _RECORD = np.dtype("i8,f8,f8,u2,u1", align=True)  # time, frequency, ROCOF, STAT and time quality
-_RECORDS_AT_ONCE = 64  # a frame that is kept holds on to all of them: 2 kB
+_RECORDS_AT_ONCE = 128  # a frame that is kept holds on to all of them: 4 kB
 _fill_record = struct.Struct("qddHB").pack_into
-_new, _from_iterator = object.__new__, np.fromiter
+_from_iterator = np.fromiter
+_Read = Callable[[bytes, int], DataBlock]  # from a frame, and its offset in the stream
+
+
+class _BlockDraft:
+    """A `DataBlock` while its fields are set."""
+
+
+class _PmuDraft:
+    """Likewise, a `PmuData`."""
 
 
 class FrameReader:
@@ -39,57 +50,59 @@ class FrameReader:
         self.frame_bytes = layout.frame_bytes
         self._layout = layout
         self._version = None if version == layout.configuration.version else version
-        self._tick_ns = 0 if NS_PER_S % layout.time_base else NS_PER_S // layout.time_base
-        self._pmus = [_PmuReader(pmu) for pmu in layout.pmus]
         self._records = chain.from_iterable(iter(_blank_records, None))
+        self._reads = [self._read_of(_PmuReader(pmu)) for pmu in layout.pmus]
+        self.read: _Read = self._reads[0] if len(self._reads) == 1 else self._read_each
 
     def read_many(self, raw: bytes, offset: int) -> DataBlock:
         if len(raw) == self.frame_bytes:
             return self.read(raw, offset)
         return read_block(self._layout, raw, offset, self._version)
 
-    def read(self, raw: bytes, offset: int) -> DataBlock:
-        block = _new(DataBlock)
-        head, pmus = block.__dict__, []
-        for pmu in self._pmus:
-            data = _new(PmuData)
-            fields, parts = data.__dict__, iter(pmu.parts(raw))
-            try:
-                phasors = map(pmu.join, parts, parts) if pmu.join else pmu.integer_phasors(parts)
-                fields["phasors"] = _from_iterator(phasors, _COMPLEX, pmu.count)[None]
-            except ValueError:  # cmath refuses an infinite angle, which numpy turns into NaN
-                return read_block(self._layout, raw, offset, self._version)
-            soc, fracsec, stat, frequency, rocof = pmu.scalars(raw)
-            if pmu.deviation_from_hz is not None:
-                frequency = nan if frequency == MISSING else pmu.deviation_from_hz + frequency / COUNTS_PER_HZ
-                rocof = nan if rocof == MISSING else rocof / COUNTS_PER_HZ_S
-            if self._tick_ns:
-                fraction_ns = (fracsec & 0xFFFFFF) * self._tick_ns
-            else:
-                base = self._layout.time_base
-                fraction_ns = ((fracsec & 0xFFFFFF) * NS_PER_S + base // 2) // base
-            (
-                memory,
-                at,
-                head["time_ns"],
-                fields["frequency_hz"],
-                fields["rocof_hz_s"],
-                fields["stat"],
-                head["time_quality"],
-            ) = next(self._records)
-            _fill_record(memory, at, soc * NS_PER_S + fraction_ns, frequency, rocof, stat, fracsec >> 24)
-            if pmu.has_extras:
-                pmu.add_extras(raw, fields)
-            pmus.append(data)
-        if not pmus:
+    def _read_each(self, raw: bytes, offset: int) -> DataBlock:
+        if not self._reads:
             return read_block(self._layout, raw, offset, self._version)
-        head["configuration"] = self._layout.configuration
-        head["pmus"] = tuple(pmus)
-        if self._version:
-            head["version"] = self._version
-        head["offset"] = offset
-        head["raw"] = raw
-        return block
+        blocks = [read(raw, offset) for read in self._reads]
+        object.__setattr__(blocks[0], "pmus", tuple([block.pmus[0] for block in blocks]))
+        return blocks[0]
+
+    def _read_of(self, pmu: "_PmuReader") -> _Read:
+        """Gives a block that has this PMU alone."""
+        configuration, version, records = self._layout.configuration, self._version, self._records
+        parts_of, scalars_of, join, count = pmu.parts, pmu.scalars, pmu.join, pmu.count
+        nominal_hz, has_extras, base = pmu.deviation_from_hz, pmu.has_extras, self._layout.time_base
+        tick_ns = 0 if NS_PER_S % base else NS_PER_S // base
+
+        def read(raw: bytes, offset: int) -> Any:
+            block: Any = _BlockDraft()
+            data: Any = _PmuDraft()
+            parts = iter(parts_of(raw))
+            try:
+                phasors = map(join, parts, parts) if join else pmu.integer_phasors(parts)
+                data.phasors = _from_iterator(phasors, _COMPLEX, count)[None]
+            except ValueError:  # cmath refuses an infinite angle, which numpy turns into NaN
+                with np.errstate(invalid="ignore"):
+                    data.phasors = from_polar(*np.reshape(parts_of(raw), (1, -1, 2)).transpose(2, 0, 1))
+            soc, fracsec, stat, frequency, rocof = scalars_of(raw)
+            if nominal_hz is not None:
+                frequency = nan if frequency == MISSING else nominal_hz + frequency / COUNTS_PER_HZ
+                rocof = nan if rocof == MISSING else rocof / COUNTS_PER_HZ_S
+            ticks = fracsec & 0xFFFFFF
+            fraction_ns = ticks * tick_ns if tick_ns else (ticks * NS_PER_S + base // 2) // base
+            record = next(records)
+            memory, at, block.time_ns, data.frequency_hz, data.rocof_hz_s, data.stat, block.time_quality = (
+                record
+            )
+            _fill_record(memory, at, soc * NS_PER_S + fraction_ns, frequency, rocof, stat, fracsec >> 24)
+            if has_extras:
+                pmu.add_extras(raw, data)
+            data.__class__ = PmuData
+            block.configuration, block.pmus, block.offset = configuration, (data,), offset
+            block.version, block.raw = version, raw
+            block.__class__ = DataBlock
+            return block
+
+        return read
 
 
 def _blank_records() -> Iterator[tuple[Any, ...]]:
@@ -123,12 +136,12 @@ class _PmuReader:
             zip(layout.analog_scale.tolist(), layout.analog_offset.tolist(), strict=True)
         )
 
-    def add_extras(self, raw: bytes, fields: dict[str, Any]) -> None:
+    def add_extras(self, raw: bytes, data: Any) -> None:
         pmu, values = self._pmu, self._extras.unpack_from(raw)
         if pmu.analogs:
-            fields["analogs"] = np.array([self._analogs(values)], _FLOAT)
+            data.analogs = np.array([self._analogs(values)], _FLOAT)
         if pmu.digitals:
-            fields["digitals"] = np.array([values[len(pmu.analogs) :]], _UINT16)
+            data.digitals = np.array([values[len(pmu.analogs) :]], _UINT16)
 
     def integer_phasors(self, parts: Iterator[int]) -> list[complex]:
         channels = zip(parts, parts, self._phasor_scaling, strict=True)

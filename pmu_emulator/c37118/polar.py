@@ -32,15 +32,15 @@ def from_polar_by_table(
     steps = np.rint(rest)
     rest -= steps  # exact, even in float32
     rest *= 1 / _STEPS_PER_RAD
-    square = rest * rest
-    along = rest.astype(float)
-    along *= magnitude
-    for part, first_term, factor in ((out.real, magnitude, 1 / 2), (out.imag, along, 1 / 6)):
-        second_term = (square * factor).astype(float, copy=False)
-        second_term *= first_term
-        np.subtract(first_term, second_term, out=part)
+    shortening = (rest * rest).astype(float, copy=False)
+    shortening *= magnitude
+    shortening *= 1 / 2
+    np.subtract(magnitude, shortening, out=out.real)
+    shortening *= -1 / 3
+    shortening += magnitude
+    np.multiply(rest.astype(float, copy=False), shortening, out=out.imag)
     steps += _TABLE_RAD * _STEPS_PER_RAD
-    out *= _rotations().take(steps.astype(np.int32), mode="clip")  # a NaN has no place, and stays NaN
+    out *= _rotations().take(steps.astype(np.intp), mode="clip")  # a NaN has no place, and stays NaN
 
 
 @cache

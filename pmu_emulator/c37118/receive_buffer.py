@@ -30,8 +30,8 @@ _SECOND_BYTES = bytes(
 )
 _CLAIM = re.compile(b"%c(?=[%s]..)" % (SYNC, re.escape(_SECOND_BYTES)), re.DOTALL)
 _EXTENDED_COMMAND = re.compile(rb"\xaa[\x41\x42].{12}\x00%c" % CommandCode.EXTENDED, re.DOTALL)
-_FIRST_LOOK = 64  # frames checked one by one before whole slabs are, so that a short run wastes nothing
-_SLAB_BYTES = 1 << 19
+_FIRST_LOOK = 48  # frames checked one by one before whole slabs are, so that a short run wastes nothing
+_SLAB_BYTES = 1 << 21
 
 
 class ReceiveBuffer:
@@ -111,7 +111,7 @@ class ReceiveBuffer:
                 return count * size
             count += 1
         while count < available:
-            step = min(available - count, 128 * count, _SLAB_BYTES // size)
+            step = min(available - count, 512 * count, _SLAB_BYTES // size)
             good = _leading_intact(self._bytes, start + count * size, step, prefix)
             count += good
             if good < step:

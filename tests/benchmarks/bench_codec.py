@@ -16,7 +16,7 @@ from tests.benchmarks.figures import Figure, best_in_turn, best_seconds
 from tests.pmu_emulator.c37118 import examples
 from tests.pmu_emulator.c37118.peer import synchrophasor_frames
 
-BLOCK_FRAMES, SINGLE_FRAMES, FILE_FRAMES = 20_000, 200, 3_000_000
+BLOCK_FRAMES, SINGLE_FRAMES, FILE_FRAMES = 20_000, 1000, 3_000_000
 # The peer refuses a float frequency. Polar floats are our slowest case: they need a sine and a cosine.
 FORMAT = DataFormat(polar=True, float_phasors=True, float_frequency=False)
 CONFIGURATION = examples.configuration(examples.pmu(data_format=FORMAT), version=1)
@@ -85,7 +85,7 @@ def _beside_synchrophasor():
         ("Decode one frame at a time", each(decoder.feed, frames), SINGLE_FRAMES, peer_decoding, 10),
     )
     for (work, ours, count, peers, target), floor in zip(rows, floors, strict=True):
-        seconds = best_in_turn(ours, peers, floor, repeats=60)
+        seconds = best_in_turn(ours, peers, floor, repeats=40)
         our_us, peer_us, floor_us = 1e6 * np.divide(seconds, [count, SINGLE_FRAMES, count])
         beside = f"µs a frame: ours {our_us:.3g}, synchrophasor {peer_us:.3g}, floor {floor_us:.2g}"
         yield Figure(work, peer_us / our_us, "x", f"{target} x", peer_us >= target * our_us, beside)
