@@ -5,6 +5,8 @@ from typing import Protocol
 
 NS_PER_S = 1_000_000_000
 _LONGEST_TICK_NS = 20_000_000
+_MOST_TICKS = 20  # a third of a second at worst
+_UNPAUSED_NS = 100_000  # ample for two readings of the clocks, and far less than a time slice
 
 
 class Timeline(Protocol):
@@ -15,13 +17,27 @@ class Timeline(Protocol):
     def sleep_until(self, deadline_ns: int) -> None: ...
 
 
-def _system_ns() -> int:
-    """The system clock as it ticks: between ticks it is up to 15.6 ms behind on Windows."""
-    stale_ns = time.time_ns()
-    give_up_ns = time.perf_counter_ns() + _LONGEST_TICK_NS  # a test may have frozen the clock
-    while (now_ns := time.time_ns()) == stale_ns and time.perf_counter_ns() < give_up_ns:
-        pass
-    return now_ns
+def _system_lead_ns() -> int:
+    """How far the system clock is ahead of `perf_counter_ns`.
+
+    Between ticks it is up to 15.6 ms behind on Windows, so it is read as it ticks. If this thread was
+    paused just then, the next tick is tried. A reading is never early, so the greatest lead is the best.
+    """
+    leads_ns = []
+    for _ in range(_MOST_TICKS):
+        start_ns = before_stale_ns = after_ns = time.perf_counter_ns()
+        stale_ns = now_ns = time.time_ns()
+        while now_ns == stale_ns:
+            if after_ns - start_ns > _LONGEST_TICK_NS and time.time_ns() == stale_ns:  # frozen, by a test
+                return now_ns - after_ns
+            before_now_ns = after_ns
+            now_ns, after_ns = time.time_ns(), time.perf_counter_ns()
+            if now_ns == stale_ns:
+                before_stale_ns = before_now_ns
+        leads_ns.append(now_ns - after_ns)
+        if after_ns - before_stale_ns < _UNPAUSED_NS:
+            break
+    return max(leads_ns)
 
 
 class WallTime:
@@ -31,7 +47,7 @@ class WallTime:
     """
 
     def __init__(self, start_ns: int | None = None) -> None:
-        self._origin_ns = (_system_ns() if start_ns is None else start_ns) - time.perf_counter_ns()
+        self._origin_ns = _system_lead_ns() if start_ns is None else start_ns - time.perf_counter_ns()
 
     def now_ns(self) -> int:
         return self._origin_ns + time.perf_counter_ns()
