@@ -1,6 +1,7 @@
 """One window in, one estimate out: first the clocks, then the grid with the clocks taken out."""
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,6 +11,7 @@ from typing import Literal
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from estimator.field.clocks.steps import LEAST_SECONDS
 from estimator.field.clocks.tracker import ClockTracker
 from estimator.field.measurement import Measurement
 from estimator.field.outcome import ClockReport, FieldEstimate
@@ -21,7 +23,8 @@ from estimator.prior import GridPrior
 
 # The pace of `track` while nothing happens.
 _EARLY_WINDOWS = 5  # that are all taken in whole, while the noise and the skews are learned
-_WINDOWS_TO_UPDATE = 15  # in which a drift of 1 µs/s stays within the 1 % budget
+_WINDOWS_TO_JUDGE = 15  # in which a drift of 1 µs/s stays within the 1 % budget
+_WINDOWS_TO_UPDATE = 4 * _WINDOWS_TO_JUDGE  # with the latest skews
 
 
 @cache
@@ -77,7 +80,10 @@ class FieldEstimator:
         if prior is not None:
             self._voltages = GridVoltages(prior, buses, channels, nominal_hz, settings)
         self._last_second: int | None = None
-        self._windows, self._watchful_until = 0, _EARLY_WINDOWS
+        self._windows = self._judged = self._updated = 0  # counts of windows
+        self._passed_over = deque[Window](
+            maxlen=LEAST_SECONDS - 1
+        )  # the latest quiet ones, for the step test
 
     @classmethod
     def without_grid(
@@ -130,9 +136,8 @@ class FieldEstimator:
             ValueError: The window is out of order, or has not a column for each PMU and channel.
         """
         with _arithmetic():
-            window, kept = self._admitted(window)
-            self._clocks.judge()
-            clocks = self._clocks.report()
+            window = self._checked(window)
+            kept, clocks = self._judge(window), self._clocks.report()
             found = self._voltages.update(window, kept, clocks)
             skew_ppm, skew_sigma_ppm = found.skew or self._clocks.relative_skew()
         return FieldEstimate(
@@ -165,19 +170,33 @@ class FieldEstimator:
             ValueError: The window is out of order, or has not a column for each PMU and channel.
         """
         with _arithmetic():
-            window, kept = self._admitted(window)
-            watchful = self._windows <= self._watchful_until or self._clocks.has_faults(window)
-            voltages = None if watchful else self._voltages.interim(window, kept)
-            if voltages is not None and self._windows % _WINDOWS_TO_UPDATE:
+            window = self._checked(window)
+            watchful = self._windows <= _EARLY_WINDOWS or self._clocks.has_faults(window)
+            voltages = None if watchful else self._voltages.interim(window)
+            if voltages is not None and self._windows < self._judged + _WINDOWS_TO_JUDGE:
+                self._passed_over.append(window)
                 return voltages
-            if voltages is None and not watchful:  # a step at this window's end shows only in the next
-                self._watchful_until = self._windows + 1
-            self._clocks.judge(steps=voltages is None)
-            found = self._voltages.update(window, kept, self._clocks.report())
+            kept = self._judge(window)
+            if (
+                voltages is not None
+                and self._windows < self._updated + _WINDOWS_TO_UPDATE
+                and not self._clocks.has_faults(window)
+            ):
+                return voltages
+            self._updated = self._windows
+            found = self._voltages.update(window, kept, self._clocks.report(), sigmas=False)
             return self._voltages.course(found, len(window.time_s))
 
-    def _admitted(self, window: Window) -> tuple[Window, Mask]:
-        """The window with a column for each channel, and its frames that are fit to use."""
+    def _judge(self, window: Window) -> Mask:
+        """Tests the clocks, and gives the window's frames that are fit to use."""
+        while self._passed_over:
+            self._clocks.add(self._passed_over.popleft())
+        kept, self._judged = self._clocks.add(window), self._windows
+        self._clocks.judge()
+        return kept
+
+    def _checked(self, window: Window) -> Window:
+        """With a column for each channel."""
         if self._last_second is not None and window.second <= self._last_second:
             raise ValueError("windows must come in order")
         frames = len(window.time_s)
@@ -190,7 +209,7 @@ class FieldEstimator:
                 f"expected {frames} frames of {self._channels} channels, not {window.phasors.shape}"
             )
         self._last_second, self._windows = window.second, self._windows + 1
-        return window, self._clocks.add(window)
+        return window
 
     def _relative_to(self, clocks: ClockReport) -> Literal["frequency", "reference", "reset"]:
         if self._settings.reference is not None:

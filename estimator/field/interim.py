@@ -13,7 +13,7 @@ from estimator.field.statistics import Mask, Phasors, Reals, filled, wrapped
 
 _DEGREE = 3  # follows swings up to about 0.7 Hz, and leaves a seventh of the noise's variance at 30 frames/s
 _FEWEST_FRAMES = 3 * (_DEGREE + 1)
-_MOST_SCATTER = 3.5  # times the noise's variance: one frame at 8 sigma, or a step of 4, gets there
+_MOST_SCATTER = 5.0  # times the learned variance: one frame at 10 sigma gets there, or a step of 8
 _MOST_CHANGE = 0.01  # of a voltage; the tangent's error is about its square
 _LEAST_SHARE = 0.8  # of the frames, in each channel
 

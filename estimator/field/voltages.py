@@ -63,7 +63,7 @@ class OwnVoltages:
         self._nominal_hz, self._settings = nominal_hz, settings
         self._maker, self._unknown = ReadingMaker(np.ones(pmus, bool)), np.full(pmus, np.nan)
 
-    def update(self, window: Window, kept: Mask, clocks: ClockReport) -> Voltages:
+    def update(self, window: Window, kept: Mask, clocks: ClockReport, sigmas: bool = True) -> Voltages:
         unknown = self._unknown
         if not kept.any():
             return Voltages(unknown + 0j, unknown, unknown, unknown, unknown)
@@ -82,7 +82,7 @@ class OwnVoltages:
             voltage, np.sqrt(readings.variance[0]), np.sqrt(angle_variance), unknown, unknown, None, readings
         )
 
-    def interim(self, window: Window, kept: Mask) -> None:
+    def interim(self, window: Window) -> None:
         """With no model to say that a window is quiet, each gets an update."""
 
     def course(self, found: Voltages, frames: int) -> Phasors:
@@ -127,7 +127,7 @@ class GridVoltages:
         self._filter.relinearise(prior)
         self._anchor = None
 
-    def update(self, window: Window, kept: Mask, clocks: ClockReport) -> Voltages:
+    def update(self, window: Window, kept: Mask, clocks: ClockReport, sigmas: bool = True) -> Voltages:
         self._anchor = None
         if self._first_second is None:
             self._first_second = window.second
@@ -137,7 +137,9 @@ class GridVoltages:
             return self._without_frames(window.second)
         settings, turn = self._settings, _clock_turn(window, clocks, self._nominal_hz)
         of_channels = turn.take(self._pmu_of_channel, axis=1)
-        phasors = self._phasors(window, kept) * of_channels
+        phasors = np.where(
+            kept.take(self._pmu_of_channel, axis=1), self._phasors(window) * of_channels, np.nan
+        )
         trusted = np.isfinite(clocks.excursion_sigma_us)[self._pmu_of_channel]
         readings = self._maker.make(
             window.time_s, phasors, self._filter.expected, trusted, self._source_rad(window)
@@ -150,7 +152,7 @@ class GridVoltages:
             settings.offset_sigma_us**2 + of_skew + clocks.excursion_sigma_us**2
         ) / self._us_per_rad**2
         self._filter.update(window.second, readings, np.minimum(variance, FREE_RAD**2))
-        state = self._filter.state(window.second)
+        state = self._filter.state(window.second, sigmas)
 
         # Each offset as if nothing were known of it beforehand, with the other clocks trusted.
         offset_us = ratio(state.clock_score, state.clock_information, np.nan) * self._us_per_rad
@@ -180,11 +182,11 @@ class GridVoltages:
             self._anchor = Anchor(window.time_s, of_channels, readings, self._filter.circuit.is_voltage)
         return self._latest[1]
 
-    def interim(self, window: Window, kept: Mask) -> Phasors | None:
+    def interim(self, window: Window) -> Phasors | None:
         """Each frame's voltages with no update, if the window is quiet and the model still fits."""
         if self._anchor is None or self._latest is None or (readings := self._latest[1].readings) is None:
             return None
-        change = self._anchor.change(window.time_s, self._phasors(window, kept))
+        change = self._anchor.change(window.time_s, self._phasors(window))
         if change is None or not self._filter.would_fit(window.second, change.sizes[0]):
             return None
         turn = change.turn * np.exp(-1j * readings.common_rad[-1])
@@ -192,10 +194,9 @@ class GridVoltages:
             self._filter.course(change.sizes, change.shapes) * np.outer(turn, self._latest[1].voltage_pu)
         )
 
-    def _phasors(self, window: Window, kept: Mask) -> Phasors:
+    def _phasors(self, window: Window) -> Phasors:
         assert window.phasors is not None
-        phasors = np.hstack([window.voltage_pu, window.phasors]).take(self._columns, axis=1)
-        return phasors if kept.all() else np.where(kept.take(self._pmu_of_channel, axis=1), phasors, np.nan)
+        return np.hstack([window.voltage_pu, window.phasors]).take(self._columns, axis=1)
 
     def course(self, found: Voltages, frames: int) -> Phasors:
         if (readings := found.readings) is None:

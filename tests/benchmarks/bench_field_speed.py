@@ -57,8 +57,9 @@ def _truth(case, **options):
         return pandapower_truth(case, Path(folder), seed=1, **options)
 
 
-def _beside_the_peer(repeats=5):
-    truth, grid = _truth("case118", seconds=60), load_grid("case118")
+def _beside_the_peer(repeats=3):
+    """Our time includes the first seconds, in which the noise and the priors are learned."""
+    truth, grid = _truth("case118", seconds=600, walk=0.005, dispatch=0.1), load_grid("case118")
     measured = measured_by_pmus(truth, truth.covering(39), seed=1)
     case, peer = OnGrid(grid, measured), PowerGridModelPeer("case118", truth, measured)
     ours_s = peer_s = np.inf
@@ -67,17 +68,19 @@ def _beside_the_peer(repeats=5):
         (theirs,), (batch_s,) = _timed(PowerGridModelPeer.voltage_pu, [peer])
         ours_s, peer_s = np.minimum(ours_s, seconds), min(peer_s, batch_s)
     true = truth.voltage_pu(grid) * measured.turn[:, None]
-    our_us, peer_us = ours_s[SETTLING_S:].mean() / RATE * 1e6, peer_s / len(true) * 1e6
+    our_us, peer_us = ours_s.mean() / RATE * 1e6, peer_s / len(true) * 1e6
     beside = (
         f"power-grid-model {peer_us:.0f} µs a frame, {_rms(theirs / true - 1):.3%} TVE; "
         f"ours {our_us:.0f} µs, {_rms(np.vstack(ours) / true - 1):.3%} TVE, "
-        f"after {ours_s[:SETTLING_S].sum():.2f} s for the first ten seconds"
+        f"of which {ours_s[:SETTLING_S].sum():.2f} s in all for the first ten seconds"
     )
     work = "`track` on `case118`, 39 PMUs and all their currents, every voltage at every frame"
     yield Figure(work, peer_us / our_us, "x", "2 x", peer_us >= 2 * our_us, beside)
+    seconds = np.min([_timed(case.estimator().update, case.windows[:60])[1] for _ in range(repeats)], axis=0)
+    yield Figure("`update` on the same", seconds[SETTLING_S:].mean() * 1e3, "ms a window", "", None)
 
     few = OnGrid(grid, measured_by_pmus(truth, truth.covering(8), seed=1, currents="none"))
-    seconds = np.min([_timed(few.estimator().update, few.windows)[1] for _ in range(repeats)], axis=0)
+    seconds = np.min([_timed(few.estimator().update, few.windows[:60])[1] for _ in range(repeats)], axis=0)
     yield Figure("`update` on `case118`, 8 PMUs", seconds[SETTLING_S:].mean() * 1e3, "ms a window", "", None)
 
 
@@ -173,7 +176,7 @@ def _long_run():
     """The resident size wanders by some 20 MB with the heap's holes, so what is allocated is judged."""
     held_mb = []
     tracemalloc.start()
-    _clock_on(20, 2 * MOST_SPANS + 20, lambda _: held_mb.append(tracemalloc.get_traced_memory()[0] / 2**20))
+    _clock_on(20, 4 * MOST_SPANS + 20, lambda _: held_mb.append(tracemalloc.get_traced_memory()[0] / 2**20))
     tracemalloc.stop()
     half_mb, whole_mb = max(held_mb[: len(held_mb) // 2]), max(held_mb)
     work = f"Memory of `clock` on 20 PMUs for {len(held_mb)} s, against the first half"

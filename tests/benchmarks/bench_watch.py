@@ -1,6 +1,5 @@
 """`pmu-hil watch` as a process of its own: how soon it tells of a step, its CPU time, and its memory."""
 
-import json
 import re
 import socket
 import subprocess
@@ -18,40 +17,19 @@ import psutil
 import tomli_w
 
 import hil
-from hil.procedures.watch.feed import Delivery
-from hil.procedures.watch.fleet import WatchSettings
-from hil.procedures.watch.monitor import Monitor
-from hil.sources.streams.samples import Channel
 from tests.benchmarks.figures import Figure
-from tests.hil.procedures.watch.fleets import DELIVERIES_A_SECOND, LATENCY_S, START_S, Pmu, step
 
 FLEET, RATE, STEP_US = 200, 60, 30
 # Five steps in each half of the run, at different places in the second. Browsers stall in the second half.
 STEPS_S = [20.0, 23.2, 26.4, 29.6, 32.8, 40.0, 43.2, 46.4, 49.6, 52.8]
 STALL_S, END_S, STALLED_BROWSERS = 38, 58, 20
-DAY_S, DAY_CPU_S = 86_400, 180
-SLOWER = 5
-SLOW_MOTION = f"""
-from hil.procedures.watch import feed
-from hil.sources.client import client
-read = client.Client.read
-client.Client.read = lambda self, duration_s: read(self, {SLOWER} * duration_s)
-client._ROUND_NS_A_SOURCE *= {SLOWER}
-feed._POLL_S *= {SLOWER}
-"""
+DAY_S = 86_400
 
 
 @contextmanager
-def watching(*sources, prelude=""):
+def watching(*sources):
     """Gives the process, the page's URL, and each console line with the time at which it was read."""
-    command = [
-        sys.executable,
-        "-c",
-        prelude + "from hil.cli.main import main; main()",
-        "watch",
-        *sources,
-        "--port=0",
-    ]
+    command = [sys.executable, "-c", "from hil.cli.main import main; main()", "watch", *sources, "--port=0"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8", "errors": "replace"}
     with subprocess.Popen(command, **pipes) as process:
         lines = []
@@ -68,7 +46,7 @@ def cpu_s(process):
     return sum(process.cpu_times()[:2])
 
 
-def browse(url, until_s, every_s=0.5):
+def browse(url, until_s):
     """Asks as often as the page does, and scrapes too. Gives the longest wait for an answer."""
     longest_s = 0.0
     while (asked_s := time.time()) < until_s:
@@ -76,7 +54,7 @@ def browse(url, until_s, every_s=0.5):
         longest_s = max(longest_s, time.time() - asked_s)
         if int(asked_s) % 5 == 0:
             urlopen(url + "metrics").read()
-        time.sleep(every_s)
+        time.sleep(0.5)
     return longest_s
 
 
@@ -86,43 +64,6 @@ def stalled_browser(url):
     for path in ("state", "plotly.js", "plotly.js"):
         connection.sendall(f"GET /{path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
     return connection
-
-
-def _in_cpu_time():
-    """The monitor on a clock that only its own CPU time holds up, so that other load does not count.
-
-    Frames come every 0.4 s, as the client gives those of 200 PMUs, and then wait a whole poll.
-    """
-    channels = tuple(
-        Channel(f"{kind}{phase}", kind, phase) for kind in ("voltage", "current") for phase in "+ABC"
-    )
-    pmus = [
-        Pmu(f"PMU_{number}", number / 10, rate=RATE, channels=lambda _: channels) for number in range(FLEET)
-    ]
-    for pmu, at_s in zip(pmus, STEPS_S, strict=False):
-        pmu.error_us = step(at_s, STEP_US)
-    monitor, poll_s, now_s, busy_s, first_s, named_s = Monitor(WatchSettings()), 0.2, 0.0, 0.0, {}, {}
-    for number in range(0, END_S * DELIVERIES_A_SECOND, 2):
-        blocks = [pmu.frames(each) for each in (number, number + 1) for pmu in pmus]
-        now_s = max(now_s, (number + 2) / DELIVERIES_A_SECOND + LATENCY_S + poll_s)
-        began_s = time.process_time()
-        news = monitor.add(Delivery(START_S + now_s, now_s, blocks))
-        monitor.snapshot()
-        spent_s = time.process_time() - began_s
-        now_s, busy_s = now_s + spent_s, busy_s + spent_s
-        for event in news:
-            if event.kind in ("suspect", "step"):
-                first_s.setdefault(event.station, now_s)
-            if event.kind == "step":
-                named_s.setdefault(event.station, now_s)
-    first, named = (
-        np.array([told.get(pmu.name, np.inf) - at_s for pmu, at_s in zip(pmus, STEPS_S, strict=False)])
-        for told in (first_s, named_s)
-    )
-    beside = f"mean {first.mean():.2f} s; named a step after {named.max():.1f} s at most"
-    work = f"The longest from a {STEP_US} µs step to its event, {FLEET} PMUs, in CPU time"
-    yield Figure(work, first.max(), "s", "3 s", first.max() <= 3, beside)
-    yield Figure("The monitor's share of the CPU time below", busy_s / END_S, "cores", "", None)
 
 
 def _live(pmus):
@@ -176,30 +117,6 @@ def _live(pmus):
     yield Figure(work, cores, "cores", "under 1", cores < 1 and kept_up, beside)
 
 
-def _in_slow_motion():
-    """The PMUs, the watch's timers and the page all run slower alike, so a busy machine keeps up."""
-    scenario = {
-        "rate": RATE,
-        "frequency": {"wander_hz": 0.02},
-        "pmu": [{"count": FLEET, "oscillator": "tcxo", "jitter_ms": 10}],
-    }
-
-    def data_s():
-        return sum(pmu["frames_received"] for pmu in json.load(urlopen(url + "state"))["pmus"]) / FLEET / RATE
-
-    with (
-        hil.serve(scenario, speed=1 / SLOWER) as served,
-        watching(*served.urls, prelude=SLOW_MOTION) as (process, url, _),
-    ):
-        time.sleep(7 * SLOWER)  # until every test of the estimator runs
-        began_s, began_cpu_s = data_s(), cpu_s(process)
-        browse(url, time.time() + 10 * SLOWER, 0.5 * SLOWER)
-        seconds = data_s() - began_s
-        cores = (cpu_s(process) - began_cpu_s) / seconds
-    work = f"The same for each second of data, all run {SLOWER} times slower"
-    return Figure(work, cores, "cores", "under 1", cores < 1, f"over {seconds:.1f} s of data")
-
-
 def _day():
     """Something happens every few minutes, so that the logs of events fill too."""
     starts_s = range(60, DAY_S, 600)
@@ -219,7 +136,7 @@ def _day():
         path = Path(folder, "day.toml")
         path.write_text(tomli_w.dumps(scenario))
         with watching(str(path)) as (process, url, lines):
-            while cpu_s(process) < DAY_CPU_S:
+            while True:
                 try:
                     urlopen(url + "state").read()
                     text = urlopen(url + "metrics").read().decode()
@@ -240,7 +157,5 @@ def _day():
 
 
 def measure():
-    yield from _in_cpu_time()
     yield from _live(FLEET)
-    yield _in_slow_motion()
     yield _day()

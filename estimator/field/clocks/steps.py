@@ -136,8 +136,6 @@ class StepSearch:
         last = self._seconds[-1][0] if self._seconds else None
         if last and (last.second + 1, len(last.common_us)) != (frames.second, len(frames.common_us)):
             self._seconds, self.smallest_us = [], self.smallest_us + np.inf
-        elif len(self._seconds) == _SECONDS and self._seconds[1][0].second >= self._searched_s:
-            self.smallest_us = self.smallest_us + np.inf  # a second goes unsearched
         self._seconds = [*self._seconds[1 - _SECONDS :], (frames, angle_us)]
 
     def search(

@@ -92,8 +92,8 @@ class ClockTracker:
         self._levels.add(window.second, level_us, mean(frames.invariants), self._sound())
         return health.kept
 
-    def judge(self, steps: bool = True) -> None:
-        """Runs the tests on what has been added. The search for `steps` is the costliest."""
+    def judge(self) -> None:
+        """Runs every test on what has been added."""
         if self._frames is None:
             return
         levels, slots = self._levels, len(self._frames.common_us)
@@ -105,7 +105,7 @@ class ClockTracker:
         # Two rounded angles may part by a whole step of each.
         least_us = np.maximum(self._of_series(self._maker.rounding_us) / 2, PULSE_US)
         searched = self._ballot(), slope_ppm, level_variance * slots, least_us, self._sound_since_s
-        for departure in self._steps.search(*searched) if steps else ():
+        for departure in self._steps.search(*searched):
             self._open(departure)
             if departure.grid_moved and self._grid_moved_widely(departure.start_s, self._ballot()):
                 self._drifts.note_disturbance(slice(self._pmus), departure.start_s)

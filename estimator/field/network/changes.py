@@ -22,6 +22,7 @@ _FIXED_SHARE = 0.1  # of the fixed errors that does not cancel, if the flows cha
 _NOISE_MARGIN = 1.5  # on a variance that was learned from a few seconds
 _MOST_ELEMENTS = 6  # two banks of three regulators
 _USUAL_LOADS = 0.1  # of their prior, that loads and generators move in two seconds unless they step
+_LONGEST_APART_S = 5  # of two windows, for the loads to have moved no more than that
 _AFTERMATH_S = 3  # in which the grid still swings from the last change
 _SUDDEN = 2.0  # times the chi-squared of the windows just before
 _TESTS_PER_SECOND = FIXED_TESTS_PER_SECOND
@@ -48,7 +49,8 @@ class ChangeSearch:
     ) -> SuddenChange | None:
         """Against the window before the last; and for a change just seen, against the one before that."""
         start_s, self._start_s = self._start_s, None
-        history, self._earlier = self._earlier, [*self._earlier[-1:], (second, readings)]
+        history = [each for each in self._earlier if second - each[0] <= _LONGEST_APART_S]
+        self._earlier = [*history[-1:], (second, readings)]
         if start_s is not None:
             self._earlier, self._recent_chi_squared = self._earlier[-1:], []
             self._quiet_until_s = second + _AFTERMATH_S

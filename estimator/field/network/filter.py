@@ -143,11 +143,14 @@ class NetworkFilter:
         self._ledger.note_rivals(account.rivals)
         return account.solution
 
-    def state(self, second: int) -> GridState:
+    def state(self, second: int, sigmas: bool = True) -> GridState:
+        """Without `sigmas`, which cost more than the rest, the voltages' variances are NaN."""
         assert self._solution is not None
         solution, clocks = self._solution, self.circuit.causes.clocks
+        voltage = self._voltages.update(solution)
         return GridState(
-            *self._voltages.update(second, solution),
+            voltage,
+            self._voltages.relative_variance(second) if sigmas else np.full((2, len(voltage)), np.nan),
             solution.scores[clocks],
             solution.odds.information("clock")[0],
             solution.posterior.variance[clocks],

@@ -94,26 +94,30 @@ class Posterior:
 
     def deviation(self, readings: Reals, layout: Causes) -> Reals:
         """Of the nodes' magnitudes and angles, with the common angle, for columns of readings."""
-        if self._gain is not None:
-            return self._gain @ readings
-        return self.moved_by(self.variance[:, None] * self.scores(readings)[0], layout)
+        if self.is_large:
+            return self.moved_by(self.variance[:, None] * self.scores(readings)[0], layout)
+        return self._kalman_gain(layout) @ readings
+
+    def _kalman_gain(self, layout: Causes) -> Reals:
+        if self._gain is None:
+            causes = self.variance[:, None] * self.tangent.transposed(self.whitening.T)
+            self._gain = self.moved_by(causes, layout) @ self.whitening
+        return self._gain
 
     def voltage_variance(self, layout: Causes) -> Reals:
-        """(2 nodes,) the estimate's mean squared error, over every cause and noise.
-
-        On a small grid it keeps the Kalman gain, which makes `deviation` one product.
-        """
-        sigma, active = np.sqrt(self.variance), np.flatnonzero(self.variance)
+        """(2 nodes,) the estimate's mean squared error, over every cause and noise."""
+        active = np.flatnonzero(self.variance)
         noise = np.where(np.isfinite(self.noise), self.noise, 0.0)
         if self.is_large:
             return self._drawn_variance(layout, active, noise)
-        signatures = self.tangent.columns(active) * sigma[active]
-        effects = self.tangent.factors.solve(self.tangent.into_equations[:, active].toarray())
-        effects[len(effects) // 2 :, active == layout.common.start] += 1
-        effects *= sigma[active]
-        self._gain = gain = effects @ signatures.T @ self.whitening.T @ self.whitening
+        gain, of_grid = self._kalman_gain(layout), active < layout.taps.stop
+        errors = -gain @ self.tangent.columns(active)
+        errors[:, of_grid] += self.tangent.factors.solve(
+            self.tangent.into_equations[:, active[of_grid]].toarray()
+        )
+        errors[len(errors) // 2 :, active == layout.common.start] += 1
         # Joseph's form: the prior less what was learned would cancel to rounding, for a free angle.
-        return np.asarray(np.square(effects - gain @ signatures).sum(axis=1) + np.square(gain) @ noise)
+        return np.asarray(np.square(errors) @ self.variance[active] + np.square(gain) @ noise)
 
     def _drawn_variance(self, layout: Causes, active: Indices, noise: Reals) -> Reals:
         random, count = np.random.default_rng(0), _DRAWS // 4

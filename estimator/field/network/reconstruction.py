@@ -11,6 +11,7 @@ import numpy as np
 from estimator.field.network.circuit import GridEquations
 from estimator.field.network.misfits import fits
 from estimator.field.network.posterior import Posterior
+from estimator.field.network.priors import PARTS
 from estimator.field.network.solver import DOUBTS, Solution
 from estimator.field.statistics import Phasors, Reals, ratio
 
@@ -21,36 +22,44 @@ _REDRAW_S = 10  # on a large grid, whose sigmas take seconds to draw
 class Reconstruction:
     def __init__(self, circuit: GridEquations, learns: bool) -> None:
         self._circuit, self._learns = circuit, learns
-        self._scales, self._learned_chi_squared = np.empty(0), math.nan
+        self._scales, self._learned_chi_squared = np.ones(PARTS), math.nan
         self._solution: Solution | None = None
         self._posterior: Posterior | None = None
         self._variance_of: Posterior | None = None
         self._variance, self._variance_s = np.empty((2, 0)), -math.inf
 
-    def update(self, second: int, solution: Solution) -> tuple[Phasors, Reals]:
-        """(buses,) against the readings' common angle; and (2, buses) relative, of magnitude and angle."""
+    def update(self, solution: Solution) -> Phasors:
+        """(buses,) against the readings' common angle."""
         earlier, self._solution = self._solution, solution
-        anew = (
+        stated, layout = solution.posterior, self._circuit.causes
+        if (
             earlier is None
-            or earlier.posterior.tangent is not solution.posterior.tangent
+            or earlier.parts is not solution.parts
             or earlier.relaxations != solution.relaxations
-        )
-        layout, at = self._circuit.causes, self._circuit.network.node_of_bus
-        stated, voltage = solution.posterior, solution.point.voltage_pu[at]
+        ):
+            self._variance_s = -math.inf
+        voltage = solution.point.voltage_pu[self._circuit.network.node_of_bus]
         if self._learns and fits(solution) and not solution.relaxations.doubt:
-            self._posterior, scores = self._learned(solution, None if anew else earlier)
+            self._posterior, scores = self._learned(solution, earlier)
             change = self._posterior.variance * scores - stated.variance * solution.scores
             voltage = voltage * self._factors(self._posterior.moved_by(change[:, None], layout))[0]
         else:
             self._posterior, self._learned_chi_squared = stated, math.nan
-        is_due = anew or not self._posterior.is_large or second >= self._variance_s + _REDRAW_S
-        if self._variance_of is not self._posterior and is_due:
-            variance = self._posterior.voltage_variance(layout).reshape(2, -1)[:, at]
-            variance[0] /= np.abs(voltage) ** 2
-            self._variance = variance + DOUBTS[solution.relaxations.doubt][1] ** 2
-            self._variance_of, self._variance_s = self._posterior, second
         turn_rad = solution.residuals.common_rad + solution.point.causes[layout.common][0]
-        return voltage * np.exp(1j * turn_rad), self._variance
+        return np.asarray(voltage * np.exp(1j * turn_rad))
+
+    def relative_variance(self, second: int) -> Reals:
+        """(2, buses) of the last update's magnitudes and angles."""
+        assert self._solution is not None
+        assert self._posterior is not None
+        is_due = not self._posterior.is_large or second >= self._variance_s + _REDRAW_S
+        if self._variance_of is not self._posterior and is_due:
+            at = self._circuit.network.node_of_bus
+            variance = self._posterior.voltage_variance(self._circuit.causes).reshape(2, -1)[:, at]
+            variance[0] /= np.abs(self._solution.point.voltage_pu[at]) ** 2
+            self._variance = variance + DOUBTS[self._solution.relaxations.doubt][1] ** 2
+            self._variance_of, self._variance_s = self._posterior, second
+        return self._variance
 
     def moved(self, readings: Reals, shapes: Reals | None = None) -> Phasors:
         """(columns, buses): the factor on each voltage for columns of changes in the readings.
@@ -69,7 +78,7 @@ class Reconstruction:
         return np.asarray((1 + ratio(magnitude[at].T, size)) * np.exp(1j * angle[at].T))
 
     def _learned(self, solution: Solution, earlier: Solution | None) -> tuple[Posterior, Reals]:
-        """The posterior and its scores. `earlier` is the last solution, if it was of the same model."""
+        """The posterior and its scores."""
         stated, parts = solution.posterior, solution.parts
         if earlier is not None and self._posterior is not None and math.isfinite(self._learned_chi_squared):
             posterior = (
@@ -78,7 +87,7 @@ class Reconstruction:
             scores, chi_squared = posterior.scores(solution.readings)
             if abs(chi_squared - self._learned_chi_squared) < _RELEARN_SIGMAS * math.sqrt(2 * stated.freedom):
                 return posterior, scores
-        self._scales = parts.learned_scales(stated, solution.readings)
+        self._scales = parts.learned_scales(stated, solution.readings, self._scales)
         posterior = parts.rescaled(stated, self._scales)
         scores, self._learned_chi_squared = posterior.scores(solution.readings)
         return posterior, scores

@@ -65,11 +65,9 @@ def test_a_window_with_a_fault_gets_an_update_and_its_voltages_hold(truth, updat
 
 def test_update_after_track_claims_no_step_for_the_seconds_that_nobody_searched(truth):
     case, _ = case_of(truth)
-    estimator = case.estimator()
-    for window in case.windows[:8]:
-        estimator.track(window)
-    assert np.isfinite(estimator.update(case.windows[8]).clocks.smallest_step_us).all()
-    estimator = case.estimator()
-    for window in case.windows[:-1]:
-        estimator.track(window)
-    assert np.isinf(estimator.update(case.windows[-1]).clocks.smallest_step_us).all()
+    for tracked, claimed in ((8, True), (9, False)):
+        estimator = case.estimator()
+        for window in case.windows[:tracked]:
+            estimator.track(window)
+        smallest_us = estimator.update(case.windows[tracked]).clocks.smallest_step_us
+        assert np.isfinite(smallest_us).all() == claimed
