@@ -31,7 +31,7 @@ SameClock = Annotated[
 ]
 IgnoreHostClock = Annotated[
     bool,
-    typer.Option("--ignore-host-clock", help="This computer's or the capture's clock is no witness of UTC."),
+    typer.Option("--ignore-host-clock", help="This computer's or the capture's clock may be off UTC."),
 ]
 Corrected = Annotated[
     Path | None,

@@ -162,6 +162,8 @@ def check_duration(duration_s: float | None) -> None:
 
 def _existing(names: list[str]) -> list[Path]:
     paths: dict[Path, Path] = {}
+    if not all(name.strip() for name in names):
+        raise InputError("a SOURCE is empty; give a file or an address")
     for path in map(Path, names):
         if path.is_dir():
             raise InputError(f"{path} is a folder; name its files, as in {path / '*.csv'}")

@@ -83,10 +83,14 @@ def verdicts_table(outcomes: Sequence[JudgedTest]) -> Table:
         "Least margin (%)",
         "Closest to its limit",
     )
-    caption = (
-        "The worst report on any phase or the positive sequence decides. † A limit is unconfirmed. "
-        "‡ This project's own test and limits, no part of the standard."
-    )
+    marks = {
+        "†": "A limit is unconfirmed.",
+        "‡": "This project's own test and limits, no part of the standard.",
+    }
+    legend = [
+        f"{mark} {meaning}" for mark, meaning in marks.items() if any(mark in str(row[0]) for row in rows)
+    ]
+    caption = " ".join(["The worst report on any phase or the positive sequence decides.", *legend])
     return Table("Verdicts", columns, rows, caption)
 
 

@@ -80,7 +80,7 @@ def estimate(
         skew_limit_ppm: The largest skew that passes. Without it there is no verdict.
         channel: The voltage phasor to use, by name. None chooses one for each station.
         same_clock: Groups of stations that share a clock, and so cannot vouch for each other.
-        ignore_host_clock: This computer's clock, or the capture's, is no witness of UTC.
+        ignore_host_clock: This computer's clock, or the capture's, may be off UTC.
         corrected: A new file that gets the recording with the estimated clock errors taken out.
         duration_s: Stop after this long. None reads files to their end, and live sources until Ctrl-C.
         options: How to read what a file does not say about itself.

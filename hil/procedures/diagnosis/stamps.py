@@ -56,7 +56,7 @@ class StampCheck:
 
     Args:
         stations: Their names. Blocks of any other station are ignored.
-        ignore_host_clock: The receiver's clock is no witness of UTC. Its pace still counts.
+        ignore_host_clock: The receiver's clock may be off UTC. Its pace still counts.
         one_receiver: All arrival times are from one clock. They are not if several captures are read.
     """
 

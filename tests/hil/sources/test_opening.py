@@ -135,6 +135,7 @@ def test_bad_sources(tmp_path):
         ([tmp_path / "none.csv"], "no such file"),
         (["pmu:4712"], "tcp://HOST:PORT"),
         ([tmp_path], "is a folder"),
+        ([""], "is empty"),
         ([good, tmp_path / "*.pcap"], "given twice"),
         ([good, "tcp://127.0.0.1:1?id=1"], "not both"),
         ([tmp_path / "noise"], "is not pcap"),
