@@ -14,6 +14,7 @@ _SECONDS_TO_NAME = 2  # whole seconds after the start, to tell a step from a dri
 _STEADY_S = 4
 _UNDECIDED_S = 12  # for which a step and a drift may both fit, before the step is taken
 _SIGMAS = 4.0  # between two descriptions of a fault that is certain already
+_PASSING_SIGMAS = 11.0  # twice the threshold: a smaller step that does not last may be a burst of noise
 _LONGEST_STEP_S = 1.5  # a ramp that is over in this time is a step
 _PEAK_DOUBT = 0.05  # of a peak read from single frames, which swing with the grid
 _RETURNED = 0.15  # of the peak
@@ -68,7 +69,7 @@ class Episode:
         if after.sum() < _SECONDS_TO_NAME:
             self._size = (max(self.first_size_us, self._peak_us, key=abs), sigma_us)
             return
-        rising = False
+        rising = may_be_noise = False
         clear = max(abs(self._peak_us), abs(self.first_size_us)) > 2 * _SIGMAS * sigma_us
         if (
             self.sudden
@@ -81,14 +82,18 @@ class Episode:
             )
             agrees = abs(lasting_us - self.first_size_us) < _SIGMAS * self.first_sigma_us
             better = agrees and lasting_sigma_us < self.first_sigma_us
-            self.kind, self._size = (
-                "step",
-                (lasting_us, lasting_sigma_us) if better else (self.first_size_us, self.first_sigma_us),
+            self._size = (
+                (lasting_us, lasting_sigma_us) if better else (self.first_size_us, self.first_sigma_us)
             )
+            lasts = abs(float(error_us[after][0])) > abs(self.first_size_us) / 2
+            if lasts or abs(self.first_size_us) > _PASSING_SIGMAS * self.first_sigma_us:
+                self.kind = "step"
+            elif self.kind == "suspect":
+                self._end_s, may_be_noise = float(time_s[after][0]) - MID_SECOND, True
         elif not self.flagged and abs(self.error_us) > _FALLING * abs(self._peak_us) - 2 * sigma_us:
             rising = self._describe_rise(time_s, error_us, sigma_us)
         back = np.abs(error_us) < max(_RETURNED * abs(self._peak_us), 3 * sigma_us)
-        if clear and back[-1] and not rising:
+        if clear and back[-1] and not rising and not may_be_noise:
             self._note_return(time_s, back, sigma_us)
         recent = error_us[after][-_STEADY_S:]
         steady = len(recent) == _STEADY_S and float(np.ptp(recent)) < 2 * _SIGMAS * sigma_us

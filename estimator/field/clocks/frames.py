@@ -15,6 +15,7 @@ from estimator.field.statistics import (
     filled,
     mean,
     median,
+    pushed,
     ratio,
     wrapped,
     zeroed,
@@ -29,6 +30,8 @@ _SLOTS = (10, 120)  # in a second: the fewest and the most
 _USUAL_RANGE = (0.2, 5.0)  # of a PMU's usual magnitude; outside it the angle means nothing
 BESIDE_THE_RESET_S = 0.1  # a PMU's filter smears the reset over these frames, which are no outliers
 _WHITE_ENOUGH = 0.6  # noise over movement: 1 for white noise, and far less for a swing
+_CHANCE_GROWTH = 2.7  # over root n: a second's n frames exceed their noise so once in a hundred
+_LATEST_S = 3
 _ROUNDINGS_DEG = np.array([0.05, 0.1])  # as tables hold angles; 0.1 degrees are 4.6 µs
 _FROZEN_S = 3  # of nothing but repeats, where rounding could explain fewer
 _CHANCE_REPEATS = 0.05  # a PMU that repeats fewer of its values than this does not do so by rounding
@@ -66,6 +69,7 @@ class FrameMaker:
         self._invariants = invariants
         self._slots = _SLOTS[0]
         self._noise = NoiseLevel(2 * pmus)
+        self._latest_rad = np.empty((0, pmus))  # the angles' noise in each of the latest seconds
         self.usual_frames = np.zeros(pmus)  # in a second
         self._usual_magnitude = np.zeros(pmus)
         self._rounded = np.ones((len(_ROUNDINGS_DEG), pmus), bool)
@@ -78,6 +82,13 @@ class FrameMaker:
     def noise(self) -> Reals:
         """(2, PMUs): of one frame's relative magnitude, and of its angle in radians."""
         return self._noise.sigma.reshape(2, -1)
+
+    @property
+    def present_noise_rad(self) -> Reals:
+        """Of each angle: the learned noise, or that of the latest seconds where it has clearly grown."""
+        learned, latest = self.noise[1], np.fmax.reduce(self._latest_rad, initial=0.0)
+        grown = latest > (1 + ratio(_CHANCE_GROWTH, np.sqrt(self.usual_frames))) * learned
+        return np.asarray(np.where(grown, latest, learned))
 
     @property
     def rounding_us(self) -> Reals:
@@ -103,6 +114,11 @@ class FrameMaker:
         meaningful = ~(np.fmax(*noise) > RANDOM_NOISE)
         white_noise[~meaningful] = np.fmax(*noise)[~meaningful]
         self._noise.add(np.where(meaningful, noise, np.nan).ravel())
+        is_noise = meaningful & (noise[1] > _WHITE_ENOUGH * movement[1])
+        latest_rad = np.where(
+            is_noise, np.fmin(noise[1], movement[1]), np.nan
+        )  # a step raises only the first
+        self._latest_rad = pushed(self._latest_rad, latest_rad, _LATEST_S)
 
         within_rad = np.where(meaningful & ~wild_by.any(axis=1), found.values[:, pmus:], np.nan)
         level_rad = self._unwrapped(window.second, np.where(meaningful, level_rad, np.nan), trend[1])

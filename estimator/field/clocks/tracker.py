@@ -97,15 +97,18 @@ class ClockTracker:
         if self._frames is None:
             return
         levels, slots = self._levels, len(self._frames.common_us)
-        level_variance = ratio(
-            np.nan_to_num(self._maker.noise[1] * self._us_per_rad) ** 2, self._frames_a_second
+        level_variance, present_variance = (
+            ratio(zeroed(noise_rad * self._us_per_rad) ** 2, self._frames_a_second)
+            for noise_rad in (self._maker.noise[1], self._maker.present_noise_rad)
         )
         self._estimate_skews(self._frames, level_variance * slots)
         level_variance, slope_ppm = self._of_series(level_variance), self._of_series(self._readout.slope_ppm)
         # Two rounded angles may part by a whole step of each.
         least_us = np.maximum(self._of_series(self._maker.rounding_us) / 2, PULSE_US)
-        searched = self._ballot(), slope_ppm, level_variance * slots, least_us, self._sound_since_s
-        for departure in self._steps.search(*searched):
+        frame_variance = self._of_series(present_variance) * slots
+        for departure in self._steps.search(
+            self._ballot(), slope_ppm, frame_variance, least_us, self._sound_since_s
+        ):
             self._open(departure)
             if departure.grid_moved and self._grid_moved_widely(departure.start_s, self._ballot()):
                 self._drifts.note_disturbance(slice(self._pmus), departure.start_s)

@@ -32,9 +32,10 @@ def phrase(event: Event, first_second: int, nominal_hz: float) -> str:
     period = f"since {start}" if end is None else f"from {start} to {end}"
     undone = "" if end is None else f", undone at {end}"
     since_later = f" since {start}" if event.start_s > first_second + 1 else ""
+    unclear = "too recently to tell what it is" if end is None else "briefly: its clock, or a burst of noise"
     degrees = -360e-6 * nominal_hz * event.size
     phrases = {
-        "suspect": f"moved by about {event.size:+.1f} µs at {start}, too recently to tell what it is",
+        "suspect": f"moved by about {event.size:+.1f} µs at {start}, {unclear}",
         "step": f"stepped by {figure(event.size, event.sigma, 'µs')} at {start} without a flag{undone}",
         "offset": f"off by {figure(event.size, event.sigma, 'µs')} ({degrees:+.1f}°){since_later}: "
         "a clock offset, the sensor's phase error, or a wrong phase or bus",

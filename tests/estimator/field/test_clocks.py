@@ -155,3 +155,24 @@ def test_one_calm_minute_does_not_make_the_loads_next_move_a_suspect(earlier_wal
 
     last = estimates_of(windows_of(np.zeros(4), 140, rate=10, noise=3e-4, angle_rad=wander))[-1]
     assert any(event.start_s > 130 for event in last.events[1]) == suspected
+
+
+def test_noise_that_triples_at_once_is_no_step():
+    for seed in range(8):
+        extra_rad = 8.5e-4 * np.random.default_rng(seed).normal(size=(30 * 14, 1))
+
+        def louder(time_s, extra_rad=extra_rad):
+            return extra_rad[np.rint(30 * time_s[:, 0]).astype(int)] * (time_s > 11.1) * (np.arange(5) == 1)
+
+        assert not any(
+            estimates_of(windows_of(np.zeros(5), 14, noise=3e-4, angle_rad=louder, seed=seed))[-1].events
+        )
+
+
+@pytest.mark.parametrize(("size_us", "kind"), [(6, "suspect"), (20, "step")])
+def test_a_step_that_does_not_last_must_be_clear_to_be_more_than_a_suspect(size_us, kind):
+    def pulse(time_s):
+        return -size_us * RAD_PER_US * (time_s > 7.3) * (time_s < 7.7) * (np.arange(4) == 1)
+
+    (event,) = estimates_of(windows_of(np.zeros(4), 14, noise=3e-4, angle_rad=pulse))[-1].events[1]
+    assert (event.kind, event.end_s) == (kind, 8)
