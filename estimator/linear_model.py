@@ -1,6 +1,6 @@
 """The plane tangent to the power-flow manifold (Proposition 1 of the paper), factorised sparse."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +31,8 @@ class Network:
     load_slope: Any = None
     # Sparse (nodes, buses), complex: what a neutral consumes for each unit of load returning through it.
     neutral_return: Any = None
+    three_phase_nodes: Indices = field(default_factory=lambda: np.empty((0, 3), np.intp))  # of one bus each
+    regulators: tuple[int, ...] = ()  # the branches whose taps move by themselves
 
     @cached_property
     def free_angles(self) -> Indices:

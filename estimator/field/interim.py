@@ -34,7 +34,7 @@ def _polynomials(times_s: tuple[float, ...]) -> Reals:
     return np.asarray(shapes / shapes[0, 0])
 
 
-class Anchor:
+class LastUpdate:
     """`clock_turn` is (n, channels), and takes the clocks' known errors out of frames at these times."""
 
     def __init__(self, time_s: Reals, clock_turn: Phasors, readings: Readings, is_voltage: Mask) -> None:

@@ -70,7 +70,7 @@ class Misfit:
     kind: Literal["model", "open", "tap", "branch", "injection", "reversed", "current", "voltage"]
     start_s: float
     from_the_start: bool
-    name: str = ""  # of the branch; for a current, of the one that it seems to measure
+    name: str = ""  # of the branch, or the one that a current seems to measure; an injection's "all phases"
     index: int | None = None  # an injection's bus; a channel's column in [voltage_pu, phasors] of a window
     size: complex = 0.0  # a relative change; for an injection, MW
 

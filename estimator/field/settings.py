@@ -25,6 +25,7 @@ class FieldSettings:
         generation_sigma: Of each generator's power, as a fraction. Its voltage has a tenth of that.
         power_factor_share: Of each load's sigma, that it also has at right angles to the prior's. With the
             default, a load that is 50 % off its forecast has a power angle about 8 degrees off.
+        regulator_sigma: Of the ratio of each voltage regulator. The default is two steps.
 
     Raises:
         ValueError: A value is out of range, or `slack_known` has no `frequency_hz`.
@@ -43,6 +44,7 @@ class FieldSettings:
     line_sigma: float = 0.02
     generation_sigma: float = 0.1
     power_factor_share: float = 0.3
+    regulator_sigma: float = 0.0125
 
     def __post_init__(self) -> None:
         if self.frequency_hz is not None and not 0 < self.frequency_hz < math.inf:
@@ -55,7 +57,7 @@ class FieldSettings:
             self.offset_sigma_us,
             self.total_load_sigma,
         )
-        sigmas += (self.line_sigma, self.generation_sigma, self.power_factor_share)
+        sigmas += (self.line_sigma, self.generation_sigma, self.power_factor_share, self.regulator_sigma)
         if not all(0 <= sigma < math.inf for sigma in sigmas) or not 0 < self.skew_sigma_ppm < math.inf:
             raise ValueError("standard deviations must be finite and not negative, and the skew's positive")
 
@@ -84,4 +86,5 @@ class FieldSettings:
             line_sigma=0.0,
             generation_sigma=0.0,
             power_factor_share=0.0,
+            regulator_sigma=0.0,
         )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimator.field.clocks.smears import unit_sawtooth
-from estimator.field.interim import Anchor
+from estimator.field.interim import LastUpdate
 from estimator.field.measurement import Measurement
 from estimator.field.network.filter import GridState, NetworkFilter
 from estimator.field.network.readings import ReadingMaker, Readings, paper_readings
@@ -121,14 +121,14 @@ class GridVoltages:
         self._has_offset = np.isin(np.arange(len(buses)), list(whole))
         self._first_second: int | None = None
         self._latest: tuple[int, Voltages] | None = None
-        self._anchor: Anchor | None = None
+        self._last_update: LastUpdate | None = None
 
     def relinearise(self, prior: GridPrior) -> None:
         self._filter.relinearise(prior)
-        self._anchor = None
+        self._last_update = None
 
     def update(self, window: Window, kept: Mask, clocks: ClockReport, sigmas: bool = True) -> Voltages:
-        self._anchor = None
+        self._last_update = None
         if self._first_second is None:
             self._first_second = window.second
         if self._settings.fixed_noise is not None:
@@ -179,14 +179,20 @@ class GridVoltages:
         found = self._voltages(state, voltage, offset_us, sigma_us, readings.common_variance + shared)
         self._latest = window.second, replace(found, report=self._in_callers_terms(report), readings=readings)
         if not settings.slack_known:
-            self._anchor = Anchor(window.time_s, of_channels, readings, self._filter.circuit.is_voltage)
+            self._last_update = LastUpdate(
+                window.time_s, of_channels, readings, self._filter.circuit.is_voltage
+            )
         return self._latest[1]
 
     def interim(self, window: Window) -> Phasors | None:
         """Each frame's voltages with no update, if the window is quiet and the model still fits."""
-        if self._anchor is None or self._latest is None or (readings := self._latest[1].readings) is None:
+        if (
+            self._last_update is None
+            or self._latest is None
+            or (readings := self._latest[1].readings) is None
+        ):
             return None
-        change = self._anchor.change(window.time_s, self._phasors(window))
+        change = self._last_update.change(window.time_s, self._phasors(window))
         if change is None or not self._filter.would_fit(window.second, change.sizes[0]):
             return None
         turn = change.turn * np.exp(-1j * readings.common_rad[-1])

@@ -21,17 +21,18 @@ PHASES = {"1": "A", "2": "B", "3": "C"}
 
 def opendss_truth(
     master=VILLAGE, *, seconds=20, rate=30, seed=0, spread=0.3, walk=0.005,
-    event_s=None, taps=(), opens=(), solves_per_s=5, impedances=0.0, reactive=0.0,
+    event_s=None, taps=(), opens=(), solves_per_s=5, impedances=0.0, reactive=0.0, commands=(),
 ):  # fmt: skip
     """Loads move about their ratings; the regulators stay where the rated loads put them.
 
     Each line's length is off the file's by a sigma of `impedances`, and each load's kvar by `reactive`
-    times its kW.
+    times its kW. `commands` change the real feeder, and not its file, before the first frame.
     At `event_s` the transformers named in `taps` step up once, and the elements in `opens`, such as
     "capacitor.c83" or "line.sw5", open. Parallel units on one phase count as circuits, so the currents
     of an open-delta bank are not for use.
     """
     dss, time_s = _solved(master), frame_times_s(seconds, rate)
+    dss(list(commands))
     frames, event = solved_frames(time_s, solves_per_s, event_s)
     rated_kva = np.array([(load.kW(), load.kvar()) for load in dss.Loads])
     rng = np.random.default_rng(seed)

@@ -12,6 +12,8 @@ from estimator.prior import GridPrior
 
 _SLACK_SIGMA_PU = 0.03  # the usual range of a supply voltage
 _SLACK_UNBALANCE = 0.003  # between the source's phases, or between several sources
+_PLANT_SHARE = 0.15  # of a feeder's load: the usual limit for connecting generation without a study
+_PLANT_REACTIVE = 0.2  # of its power; most inverters run at a power factor near 1
 _SET_POINT_SHARE = 0.1  # a generator whose power is 10 % off its plan has a voltage about 1 % off
 
 
@@ -20,7 +22,7 @@ class Causes:
     """Where each kind stands in the vector. All are deviations from the model, and zero in the forecast."""
 
     factors: slice  # standard normals behind the loads, the dispatch and the set points
-    inputs: slice  # of each node's two equations; zero unless something has tripped
+    inputs: slice  # of each node's two equations, or a three-phase bus's; zero unless something has tripped
     resistances: slice  # the relative change of a branch's series admittance that is due to its resistance
     reactances: slice
     chargings: slice  # relative, of a line's shunt admittance
@@ -30,14 +32,14 @@ class Causes:
     phases: slice
     readings: slice  # added to each measured number; zero unless a channel is wrong
     clocks: slice  # as angles, of each PMU
-    common: slice  # the one angle that all phasors share
+    common: slice  # the one angle that all phasors share; the last cause
     loads: slice  # among the factors: each load's own
     power_factors: slice  # as many again, in quadrature with those
     dispatch: slice  # and each generator's
 
     @staticmethod
-    def of(loads: int, factors: int, nodes: int, branches: int, channels: int, pmus: int) -> "Causes":
-        sizes: tuple[int, ...] = (factors, 2 * nodes, branches, branches, branches, 2 * branches, branches)
+    def of(loads: int, factors: int, sites: int, branches: int, channels: int, pmus: int) -> "Causes":
+        sizes: tuple[int, ...] = (factors, 2 * sites, branches, branches, branches, 2 * branches, branches)
         sizes += (channels, channels, 2 * channels, pmus, 1)
         ends = np.cumsum(sizes).tolist()
         parts = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
@@ -95,10 +97,22 @@ def input_factors(prior: GridPrior, settings: FieldSettings) -> Any:
     )
 
 
+def input_sites(prior: GridPrior) -> Any:
+    """Sparse (2 nodes, 2 sites). A site is a node, or the three phases of a bus in equal shares."""
+    network = prior.model.network
+    each = sparse.eye_array(network.admittance_pu.shape[0], format="csc")
+    together = sum(each[:, phase] for phase in network.three_phase_nodes.T) / 3
+    return sparse.block_diag([sparse.hstack([each, together])] * 2, format="csr")
+
+
 def input_scales(prior: GridPrior) -> Reals:
-    """(2 nodes,) how much a trip or a switching at each node might change its two inputs."""
+    """(2 sites,) how much a trip or a switching at each site might change its two inputs."""
     model, network = prior.model, prior.model.network
     size = np.abs(network.injection_pu(model.node_voltage_pu))
     size[network.slack_nodes] = 0
+    of_a_plant = np.outer(
+        [1, _PLANT_REACTIVE], np.full(len(network.three_phase_nodes), _PLANT_SHARE * size.sum())
+    )
     size = np.maximum(size, size[size > 1e-6].mean() if (size > 1e-6).any() else 0.0)
-    return np.where(power_rows(prior), np.tile(size, 2), np.repeat([0.0, _SLACK_SIGMA_PU], len(size)))
+    of_nodes = np.where(power_rows(prior).reshape(2, -1), size, [[0.0], [_SLACK_SIGMA_PU]])
+    return np.hstack([of_nodes, of_a_plant]).ravel()

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from estimator.branches import Branches
 from estimator.field.measurement import Measurement
-from estimator.field.network.causes import Causes, input_factors, power_rows
+from estimator.field.network.causes import Causes, input_factors, input_sites, power_rows
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Indices, Phasors, Reals, wrapped
 from estimator.prior import GridPrior
@@ -86,10 +86,11 @@ class GridEquations:
         self._magnitude, self._angle = np.abs(forecast), np.angle(forecast)
         self._forecast_injection, self._power_rows = self.network.injection_pu(forecast), power_rows(prior)
         self._factors = input_factors(prior, settings)
+        self._sites = input_sites(prior)
         self.causes = Causes.of(
             prior.load_factor.shape[1],
             self._factors.shape[1],
-            self.nodes,
+            self._sites.shape[1] // 2,
             len(branches.names),
             len(channels),
             pmus,
@@ -137,7 +138,7 @@ class GridEquations:
         if self.network.load_slope is not None:
             balance += self.network.load_slope @ deviation
         mismatch = np.where(self._power_rows, balance, np.concatenate([angle, magnitude]))
-        mismatch -= self._factors @ causes[self.causes.factors] + causes[self.causes.inputs]
+        mismatch -= self._factors @ causes[self.causes.factors] + self._sites @ causes[self.causes.inputs]
         expected = self._of_nodes @ voltage + self._of_terminals @ terminal
         return OperatingPoint(deviation, causes, voltage, terminal, expected, mismatch)
 
@@ -180,7 +181,7 @@ class GridEquations:
 
     def tangent(self, point: OperatingPoint, gain: Phasors) -> Tangent:
         """Raises RuntimeError where the power flow is singular."""
-        diagonal, u = sparse.diags_array, point.voltage_pu
+        diagonal, u = _diagonal, point.voltage_pu
         factor, series, shunt, turns = self._branch_changes(point.causes)
         unswitched = (
             diagonal(turns) @ (diagonal(series) @ self._primitive + diagonal(shunt)) @ diagonal(turns)
@@ -199,33 +200,33 @@ class GridEquations:
         through = factor * turns * (self._primitive @ (turns * at_terminals)) - charging
         of_tap = -tapped * point.terminal_pu - primitive @ (tapped * at_terminals)
         resistive = self._resistive[self.branches.branch_of_terminal]
-        by_branch = _selection(self.branches.branch_of_terminal, len(self._resistive))
         shares = np.stack([resistive, 1 - resistive])
         currents = sparse.hstack(
             [
-                diagonal(each) @ by_branch
+                _selection(self.branches.branch_of_terminal, len(self._resistive), each)
                 for each in (*(through * shares), charging, *(whole * shares), of_tap)
             ],
             "csr",
         )
         causes, channels = self.causes, len(gain)
-        inputs = sparse.eye_array(2 * self.nodes)
         powers = is_power @ _stacked(diagonal(u) @ (self._into_nodes @ currents).conj())
         instruments = sparse.csr_array((2 * self.nodes, causes.count - causes.taps.stop))
-        into_equations = sparse.hstack([self._factors, inputs, -powers, instruments], format="csc")
+        into_equations = sparse.hstack([self._factors, self._sites, -powers, instruments], "csr").tocsc()
 
         frame = np.where(self.is_voltage, point.expected, np.exp(1j * np.angle(u[self.node_of_channel])))
         of_voltages = diagonal(1 / frame) @ (
             self._of_nodes + self._of_terminals @ primitive @ self._into_nodes.T
         )
-        of_state = _stacked(sparse.hstack([of_voltages @ diagonal(du) for du in (u / np.abs(u), 1j * u)]))
+        of_state = _stacked(
+            sparse.hstack([of_voltages @ diagonal(du) for du in (u / np.abs(u), 1j * u)], "csr")
+        )
         direct = [
             sparse.csr_array((channels, causes.inputs.stop)),
             diagonal(1 / frame) @ self._of_terminals @ currents,
             diagonal(gain),
             diagonal(1j * gain),
-            sparse.eye_array(channels),
-            1j * sparse.eye_array(channels),
+            diagonal(np.ones(channels)),
+            diagonal(np.full(channels, 1j)),
             diagonal(1j * gain) @ _selection(self.pmu_of_channel, causes.clocks.stop - causes.clocks.start),
             sparse.csr_array(1j * gain[:, None]),
         ]
@@ -234,13 +235,24 @@ class GridEquations:
             rows = slice(start, start + _COLUMNS_AT_ONCE)
             through_grid[:, rows] = factors.solve(of_state[rows].toarray().T, "T")
         return Tangent(
-            point, gain, factors, into_equations, _stacked(sparse.hstack(direct)).tocsc(), through_grid.T
+            point,
+            gain,
+            factors,
+            into_equations,
+            _stacked(sparse.hstack(direct, "csr")).tocsc(),
+            through_grid.T,
         )
 
 
-def _selection(column_of_row: Indices, columns: int) -> Any:
+def _selection(column_of_row: Indices, columns: int, values: Any = None) -> Any:
     rows = len(column_of_row)
-    return sparse.csr_array((np.ones(rows), column_of_row, np.arange(rows + 1)), shape=(rows, columns))
+    values = np.ones(rows) if values is None else values
+    return sparse.csr_array((values, column_of_row, np.arange(rows + 1)), shape=(rows, columns))
+
+
+def _diagonal(values: Any) -> Any:
+    """`sparse.diags_array` is converted anew for every product."""
+    return _selection(np.arange(len(values)), len(values), values)
 
 
 def _weights(rows: Sequence[Any], columns: int) -> Any:

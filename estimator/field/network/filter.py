@@ -32,6 +32,7 @@ from estimator.prior import GridPrior
 _SETTLING_S = 3  # after a sudden change, in which no clock is suspected
 _RETRY_S = 5  # before a misfit that could not be explained is searched again
 _RISE_SIGMAS = 1.5  # of chi-squared, which is mostly of fixed errors and so varies far less
+_SPREAD_SIGMAS = 1.96  # so that the 95 % interval holds a rival explanation's voltage
 _ORDINARY = 0.5  # of the usual chi-squared: below it, the model may be doubted less
 
 
@@ -54,6 +55,7 @@ class NetworkFilter:
         self._relaxations, self._ledger = Relaxations(), Ledger(pmus)
         self._before_change = self._relaxations
         self._changed_s = self._searched_s = -math.inf
+        self._spread: Reals | float = 0.0  # of the voltages, between the explanations of what has been found
         self._dismissed: dict[tuple[FaultKind, int], float] = {}
         self.relinearise(prior)
 
@@ -97,6 +99,8 @@ class NetworkFilter:
         if searching and is_in_doubt(solution, self._dismissed):
             self._searched_s, self._dismissed = second, suspect_channels(solution) if fits(solution) else {}
         self._solution, self._point, self._relaxations = solution, solution.point, cleared(solution)
+        if self._relaxations == Relaxations():
+            self._spread = 0.0
         too_wide = solution.chi_squared < _ORDINARY * solution.posterior.freedom
         if solution.relaxations.doubt and too_wide and second % _RETRY_S == 0:
             self._relaxations = replace(self._relaxations, doubt=solution.relaxations.doubt - 1)
@@ -141,16 +145,20 @@ class NetworkFilter:
                 gross = without_gross_faults(solver, problem, self._relaxations, self._point)
         account = explained(solver, problem, solution, gross, after_change)
         self._ledger.note_rivals(account.rivals)
+        self._spread = np.maximum(self._spread, account.spread)
         return account.solution
 
     def state(self, second: int, sigmas: bool = True) -> GridState:
         """Without `sigmas`, which cost more than the rest, the voltages' variances are NaN."""
         assert self._solution is not None
         solution, clocks = self._solution, self.circuit.causes.clocks
-        voltage = self._voltages.update(solution)
+        voltage, at = self._voltages.update(solution), self.circuit.network.node_of_bus
+        spread = np.broadcast_to(self._spread, self.circuit.nodes)[at] / _SPREAD_SIGMAS
         return GridState(
             voltage,
-            self._voltages.relative_variance(second) if sigmas else np.full((2, len(voltage)), np.nan),
+            self._voltages.relative_variance(second) + spread**2
+            if sigmas
+            else np.full((2, len(voltage)), np.nan),
             solution.scores[clocks],
             solution.odds.information("clock")[0],
             solution.posterior.variance[clocks],

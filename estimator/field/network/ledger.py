@@ -98,9 +98,18 @@ def _described(
         name = circuit.branches.names[subject]
         return Misfit("open" if abs(1 + change) < _OPEN else "branch", start_s, at_start, name, size=change)
     if kind == "injection":
-        buses = np.flatnonzero(circuit.network.node_of_bus == subject).tolist()
+        whole_bus = subject >= circuit.nodes
+        node = circuit.network.three_phase_nodes[subject - circuit.nodes, 0] if whole_bus else subject
+        buses = np.flatnonzero(circuit.network.node_of_bus == node).tolist()
         power_mw = causes[layout.inputs][subject] * circuit.network.base_mva
-        return Misfit("injection", start_s, at_start, index=buses[0] if buses else None, size=power_mw)
+        return Misfit(
+            "injection",
+            start_s,
+            at_start,
+            "all phases" if whole_bus else "",
+            buses[0] if buses else None,
+            power_mw,
+        )
     if kind == "channel":
         real, imaginary = causes[layout.readings].reshape(2, -1)[:, subject]
         if circuit.is_voltage[subject]:

@@ -11,6 +11,7 @@ from scipy import sparse
 from estimator.field.network.circuit import OperatingPoint
 from estimator.field.network.hypotheses import GRID_FAULTS, PMU_FAULTS, FaultKind, Hypothesis
 from estimator.field.network.solver import DOUBTS, NO_SOLUTION, Problem, Relaxations, Solution, StateSolver
+from estimator.field.statistics import Reals
 from estimator.field.thresholds import chi_squared_limit, threshold_sigmas
 
 # Fixed errors are the same in every second, so a test of them counts as one in ten seconds.
@@ -23,11 +24,15 @@ _NONE_DISMISSED: Mapping[tuple[FaultKind, int], float] = {}
 _MOST_FAULTS = 12
 _TRIED = 3
 _DEAD = 0.02  # of the forecast's current
+_VANISHED_ODDS = -2 * math.log(_DEAD)  # against any other fault bringing both its parts so near zero
+_LEAST_PU = 1e-9  # of a dead bus
 _GROSS_CHI_SQUARED, _GROSS_SHARE = 30.0**2, 0.15  # a misfit, and the share of it that one fault makes
 _AS_GOOD = 0.8  # of what freeing a channel explains, for a reversal, which has nothing to adjust
 # The log odds, before any reading, that one entry of each kind is true.
 _LOG_PRIOR: dict[FaultKind, float] = {"clock": 0, "channel": -1, "tap": -1, "branch": -3, "injection": -3}
 _WHOLE_MODEL = -3.0
+# A score of neighbouring buses explain one injection alike, and their odds add.
+_ALIKE: dict[FaultKind, float] = {"injection": math.log(20)}
 
 
 def fits(solution: Solution) -> bool:
@@ -72,10 +77,23 @@ class Account:
     solution: Solution
     log_prior: float = 0.0
     rivals: frozenset[int] = frozenset()  # PMUs whose clock would have done about as well
+    spread: Reals | float = 0.0  # (nodes,) relative: how far off each voltage is, if a close rival is right
 
     @property
     def log_odds(self) -> float:
         return self.solution.log_likelihood + self.log_prior
+
+
+def _likeliest(accounts: Sequence[Account]) -> Account:
+    """With the spread of those that fit about as well, as either of two lines in a row may."""
+    best = max(accounts, key=lambda each: each.log_odds)
+    spread, voltage = best.spread, best.solution.voltage_pu
+    for each in accounts:
+        if each.log_odds > best.log_odds - CLEAR_ODDS:
+            spread = np.maximum(
+                spread, np.abs(each.solution.voltage_pu - voltage) / np.maximum(np.abs(voltage), _LEAST_PU)
+            )
+    return replace(best, spread=spread)
 
 
 def without_gross_faults(
@@ -125,10 +143,11 @@ def explained(
             replace(start, solution=each, log_prior=start.log_prior + _WHOLE_MODEL)
             for each in _widened(solver, problem, start.solution)
         ]
-    best = max(accounts, key=lambda each: each.log_odds)
+    best = _likeliest(accounts)
     close = [each for each in accounts if each.log_odds > best.log_odds - CLEAR_ODDS]
     clocks = [{at for kind, at in each.solution.relaxations.freed if kind == "clock"} for each in close]
-    return replace(best, rivals=best.rivals | (clocks[0].union(*clocks) - clocks[0].intersection(*clocks)))
+    disputed = clocks[0].union(*clocks) - clocks[0].intersection(*clocks)
+    return replace(best, rivals=frozenset(disputed).union(*(each.rivals for each in close)))
 
 
 def _flipped(relaxations: Relaxations, channels: frozenset[int]) -> Relaxations:
@@ -136,9 +155,12 @@ def _flipped(relaxations: Relaxations, channels: frozenset[int]) -> Relaxations:
 
 
 def _rivals(suspects: Sequence[Hypothesis]) -> frozenset[int]:
-    close = [each for each in suspects if each.log_odds > suspects[0].log_odds - CLEAR_ODDS]
+    """The clocks that are about as likely as the likeliest fault, unless one of them stands alone."""
+    best = suspects[0].log_odds if suspects else 0.0
+    close = [each for each in suspects if each.log_odds + _ALIKE.get(each.kind, 0.0) > best - CLEAR_ODDS]
     clocks = frozenset(each.subject for each in close if each.kind == "clock")
-    return clocks if len(clocks) > 1 or (close[:1] and close[0].kind != "clock") else frozenset()
+    alone = len(clocks) == 1 and close[0].kind == "clock" and all(each.kind in PMU_FAULTS for each in close)
+    return frozenset() if alone else clocks
 
 
 def _one_by_one(
@@ -164,12 +186,14 @@ def _one_by_one(
             with suppress(*NO_SOLUTION):
                 solution = solver.solve(problem, relaxations, start)
                 trials.append(
-                    Account(solution, account.log_prior + prior, account.rivals | _rivals(suspects))
+                    Account(
+                        solution,
+                        account.log_prior + prior,
+                        account.rivals | _rivals(suspects),
+                        account.spread,
+                    )
                 )
-        if (
-            not trials
-            or (trial := max(trials, key=lambda each: each.log_odds)).log_odds < account.log_odds - CLEAR_ODDS
-        ):
+        if not trials or (trial := _likeliest(trials)).log_odds < account.log_odds - CLEAR_ODDS:
             break
         account = trial
     return account
@@ -191,7 +215,7 @@ def _dead_branches(solver: StateSolver, problem: Problem, solution: Solution) ->
     circuit = solver.circuit
     dead = np.abs(problem.measured) < _DEAD * np.abs(circuit.forecast.expected)
     found = [
-        solution.odds.opened(branch, _LOG_PRIOR["branch"])
+        solution.odds.opened(branch, _LOG_PRIOR["branch"] + _VANISHED_ODDS)
         for branch in circuit.branches_of(np.flatnonzero(dead)).tolist()
     ]
     return [each for each in found if each.key not in solution.relaxations.freed][:_TRIED]

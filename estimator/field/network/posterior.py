@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from estimator.field.network.causes import Causes
 from estimator.field.network.circuit import Tangent
@@ -20,11 +20,13 @@ def covariance_of(tangent: Tangent, variance: Reals) -> Reals:
     """Of the readings, for independent causes. A large grid has no room for all their signatures."""
     in_equations = np.diff(tangent.into_equations.indptr) > 0
     direct, of_grid = (np.flatnonzero(variance * each) for each in (~in_equations, in_equations))
-    readings = tangent.into_readings[:, direct] @ sparse.diags_array(np.sqrt(variance[direct]))
+    covariance = np.zeros((len(tangent.through_grid),) * 2)
     # Dense where a cause reaches every reading, as the common angle does.
-    wide = np.diff(readings.indptr) > readings.shape[0] // 4
-    narrow, columns = readings[:, ~wide], readings[:, wide].toarray()
-    covariance = np.asarray((narrow @ narrow.T).toarray() + columns @ columns.T)
+    wide = np.diff(tangent.into_readings.indptr)[direct] > len(covariance) // 4
+    if len(narrow := direct[~wide]):
+        readings = tangent.into_readings[:, narrow] * np.sqrt(variance[narrow])
+        covariance += (readings @ readings.T).toarray()
+    of_grid = np.concatenate([of_grid, direct[wide]])
     for start in range(0, len(of_grid), 4 * _COLUMNS_AT_ONCE):
         part = of_grid[start : start + 4 * _COLUMNS_AT_ONCE]
         columns = tangent.columns(part)

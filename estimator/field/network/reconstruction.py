@@ -38,15 +38,14 @@ class Reconstruction:
             or earlier.relaxations != solution.relaxations
         ):
             self._variance_s = -math.inf
-        voltage = solution.point.voltage_pu[self._circuit.network.node_of_bus]
+        voltage = solution.voltage_pu[self._circuit.network.node_of_bus]
         if self._learns and fits(solution) and not solution.relaxations.doubt:
             self._posterior, scores = self._learned(solution, earlier)
             change = self._posterior.variance * scores - stated.variance * solution.scores
             voltage = voltage * self._factors(self._posterior.moved_by(change[:, None], layout))[0]
         else:
             self._posterior, self._learned_chi_squared = stated, math.nan
-        turn_rad = solution.residuals.common_rad + solution.point.causes[layout.common][0]
-        return np.asarray(voltage * np.exp(1j * turn_rad))
+        return voltage
 
     def relative_variance(self, second: int) -> Reals:
         """(2, buses) of the last update's magnitudes and angles."""

@@ -63,6 +63,13 @@ class Solution:
     chi_squared: float
 
     @property
+    def voltage_pu(self) -> Phasors:
+        """(nodes,) against the readings' common angle."""
+        return np.asarray(
+            self.point.voltage_pu * np.exp(1j * (self.residuals.common_rad + self.point.causes[-1]))
+        )
+
+    @property
     def log_likelihood(self) -> float:
         return -self.chi_squared / 2 - self.posterior.log_volume
 
@@ -75,6 +82,7 @@ class StateSolver:
         self._variance = variance = np.zeros(causes.count)
         variance[causes.factors] = 1.0
         variance[causes.impedances] = settings.line_sigma**2
+        variance[causes.taps][list(circuit.network.regulators)] = settings.regulator_sigma**2
         variance[causes.ratios] = settings.ratio_sigma**2 + _UNBALANCE**2 * one_phase
         variance[causes.phases] = settings.phase_sigma_rad**2 + _UNBALANCE**2 * one_phase
         variance[causes.common] = FREE_RAD**2 * (not settings.slack_known)
@@ -146,6 +154,7 @@ class StateSolver:
         """For two windows' difference: the clocks may do anything, and fixed errors mostly cancel."""
         causes, prior = self.circuit.causes, self._variance * fixed_share**2
         prior[causes.factors], prior[causes.clocks], prior[causes.common] = loads**2, FREE_RAD**2, 0.0
+        prior[causes.taps] = 0.0
         for hypothesis in freed:
             np.add.at(prior, list(hypothesis.causes), hypothesis.variance)
         tangent = solution.posterior.tangent

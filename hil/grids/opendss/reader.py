@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from estimator.linear_model import LinearModel, Network, Phasors, Reals
+from estimator.branches import Branches
+from estimator.linear_model import Indices, LinearModel, Network, Phasors, Reals
 from hil.errors import InputError
 from hil.grids.grid import Grid, SharedLoads
 from hil.grids.opendss.branches import admittance_of, branches_of
@@ -94,6 +95,8 @@ def _grid(engine: Any, name: str, notes: list[str]) -> Grid:
         dispatch_mw=np.zeros(len(volts)),
         load_slope=load_slope(legs, volts, amperes, growth_va, base_volts) / (base_mva * 1e6),
         neutral_return=neutral_return(legs, volts, rows),
+        three_phase_nodes=_three_phase_nodes(nodes),
+        regulators=_regulators(engine, branches),
     )
     drawn_pu = legs.incidence(len(volts)).T @ amperes * base_volts / (base_mva * 1e6)
     each = loads.shares * loads.power_mva
@@ -111,6 +114,22 @@ def _grid(engine: Any, name: str, notes: list[str]) -> Grid:
         circuits=circuits,
         notes=(*notes, *nodes.notes),
         shared_loads=loads,
+    )
+
+
+def _three_phase_nodes(nodes: Nodes) -> Indices:
+    of_bus: dict[str, list[int]] = {}
+    for node, bus in enumerate(nodes.buses[: len(nodes.phases)]):
+        of_bus.setdefault(bus, []).append(node)
+    return np.array([each for each in of_bus.values() if len(each) == 3], np.intp).reshape(-1, 3)
+
+
+def _regulators(engine: Any, branches: Branches) -> tuple[int, ...]:
+    controlled = {control.Transformer().lower() for control in engine.RegControls}
+    return tuple(
+        branch
+        for branch, (name, kind) in enumerate(zip(branches.names, branches.kinds, strict=True))
+        if kind == "transformer" and controlled.intersection(name.partition(" ")[2].split("+"))
     )
 
 

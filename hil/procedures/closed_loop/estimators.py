@@ -95,6 +95,7 @@ def _field_settings(world: Emulation) -> FieldSettings:
         slack_known=known and not frequency.offset_hz,  # off nominal, the slack's angle turns
         reference=world.reference,
         power_factor_share=0.0,  # `loads.correlation` says all there is of them
+        regulator_sigma=0.0,  # the truth holds its taps
         **_stated(
             ratio_sigma=sensor_sigma,
             phase_sigma_rad=sensor_sigma,

@@ -46,7 +46,7 @@ def _element(misfit: Misfit, grid: Grid) -> str:
     if misfit.index is None:
         return "the source"
     return f"bus {grid.labels[misfit.index]}" + (
-        f" phase {grid.phases[misfit.index]}" if grid.three_phase else ""
+        f" phase {grid.phases[misfit.index]}" if grid.three_phase and not misfit.name else ""
     )
 
 

@@ -123,11 +123,14 @@ def test_a_tripped_line_is_found_though_the_dispatch_is_off(transmission):
     assert np.median(run.estimates[5].offset_sigma_us) < 5
 
 
-def test_a_line_whose_current_vanished_is_opened_rather_than_its_neighbour(tmp_path):
-    truth = pandapower_truth("case39", tmp_path, seconds=4, dispatch=0.1, event_s=2.4, trip_line=(25, 26))
+@pytest.mark.parametrize("ends", [(25, 26), (0, 1)])
+def test_a_line_whose_current_vanished_is_opened_rather_than_its_neighbour(tmp_path, ends):
+    truth = pandapower_truth("case39", tmp_path, seconds=4, dispatch=0.1, event_s=2.4, trip_line=ends)
     grid = hil.load_grid(truth.grid_file)
     run = judge(measured := measure(truth, truth.covering(13)), grid)
-    assert [(each.kind, each.name) for each in run.last.grid.misfits] == [("open", "line 25-26")]
+    assert [(each.kind, each.name) for each in run.last.grid.misfits] == [
+        ("open", "line {}-{}".format(*ends))
+    ]
     assert tve_percent(run, truth, measured, grid) < 0.25
 
 
