@@ -210,10 +210,10 @@ def fault_figures():
 
 
 def _in_a_substation(substation):
-    """For each fault: trials, those in which all its terminals failed, and those in which another did."""
-    whole, counts = iso.recording(DATA), np.zeros((5, 3), int)
+    """For each fault: trials, and those in which all its terminals failed, another did, or any of its own."""
+    whole, counts = iso.recording(DATA), np.zeros((5, 4), int)
     rng, own = np.random.default_rng([FIRST_SEED, substation]), iso.terminals_of(whole, substation)
-    for _ in range(3):
+    for _ in range(10):
         part = iso.piece(whole, int(rng.integers(0, 56)), 45)
         time_s, sign = part.time_s, rng.choice([-1, 1])
         faults = (
@@ -229,7 +229,7 @@ def _in_a_substation(substation):
                 for each, over in zip(run.diagnoses, over_limit, strict=True)
                 if over or each.status in FAULTS
             }
-            row += [1, set(own) <= failed, bool(failed - set(own))]
+            row += [1, set(own) <= failed, bool(failed - set(own)), bool(failed & set(own))]
     quiet = iso.piece(whole, 0, 60)
     stated = judge(quiet).of(own[0])
     for sign in (-1, 1):
@@ -238,7 +238,8 @@ def _in_a_substation(substation):
             stated.smallest_drift_us_s * np.maximum(quiet.time_s - 30, 0),
         )
         for row, error_us in zip(counts[3:], sizes, strict=True):
-            row += [1, own[0] not in judge(iso.with_error(quiet, substation, sign * error_us)).passed, 0]
+            passed = judge(iso.with_error(quiet, substation, sign * error_us)).passed
+            row += [1, own[0] not in passed, 0, own[0] not in passed]
     return counts
 
 
@@ -269,7 +270,7 @@ def recording_figures():
     )
     works = ("a 5 ppm sawtooth fails", "a 10 µs step fails", "2 µs/s for 15 s fails")
     works += ("the stated smallest step does not pass", "the stated smallest drift does not pass")
-    for work, (trials, hits, others) in zip(
+    for work, (trials, hits, others, some) in zip(
         works, sum(parallel_map(_in_a_substation, range(1, 13))).tolist(), strict=True
     ):
         met = hits >= 0.95 * trials and not others
@@ -279,7 +280,7 @@ def recording_figures():
             "",
             "95 %",
             met,
-            f"of {trials}; another failed in {others}",
+            f"of {trials}, and on at least one terminal in {some}; another failed in {others}",
         )
 
 
