@@ -25,6 +25,12 @@ if ON_WINE:  # whose CopyFile2 ends the process; without it, shutil copies by it
     vars(_winapi).pop("CopyFile2", None)
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, since many tests wait for a socket or a child process."""
+    return (os.cpu_count() or 1) + 1
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """Real captures and recordings. Their licences keep them out of the repository."""

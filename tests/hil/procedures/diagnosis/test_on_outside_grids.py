@@ -134,11 +134,10 @@ def test_a_line_whose_current_vanished_is_opened_rather_than_its_neighbour(tmp_p
     assert tve_percent(run, truth, measured, grid) < 0.25
 
 
-def test_without_doubt_of_the_dispatch_the_model_is_still_blamed_first(transmission):
-    truth, grid = transmission
-    measured = measure(truth, truth.covering(13), seed=1)
-    early = replace(measured, time_s=measured.time_s[:150], phasors=measured.phasors[:150])
-    run = judge(early, grid, generation_sigma=0.0, load_sigma=0.02)
+def test_without_doubt_of_the_dispatch_the_model_is_still_blamed_first(tmp_path):
+    truth = pandapower_truth("case14", tmp_path, seconds=5, dispatch=0.1, seed=3, solves_per_s=0.2)
+    measured = measure(truth, truth.covering(), seed=1)
+    run = judge(measured, hil.load_grid("case14"), generation_sigma=0.0, load_sigma=0.02)
     assert (run.failed, bool(run.last.grid.misfits)) == ([], True)
 
 
