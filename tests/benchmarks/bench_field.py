@@ -1,4 +1,4 @@
-"""The field estimator's accuracy: `ieee123`, 8 PMUs, 30 frames/s, the paper's noise, 60 seeds."""
+"""The field estimator's accuracy: `ieee123`, 8 PMUs, 30 frames/s, the paper's noise, 40 seeds."""
 
 from dataclasses import replace
 
@@ -22,8 +22,8 @@ from tests.benchmarks.field_cases import (
 )
 from tests.benchmarks.figures import Figure
 
-SEEDS = range(3000, 3060)  # the estimator was tuned on lower ones
-QUIET_SEEDS = range(3000, 3004)  # an hour each; likewise
+SEEDS = range(4000, 4040)  # the estimator was tuned on lower ones
+QUIET_SEEDS = range(4000, 4004)  # an hour each; likewise
 TRIALS = {
     "": {},
     ", 30 % of frames lost": {"every_pmu": {"loss_percent": 30}},

@@ -25,7 +25,7 @@ from tests.outside.pmus import measure as measured_by_pmus
 DATA = Path(__file__).parents[3] / "shared" / "data"
 IEEE123 = DATA / "opendss/123Bus/IEEE123Master.dss"
 FEEDER_PMUS = ("57", "35", "77", "108", "93", "29", "65", "47")
-FIRST_SEED = 8000  # the estimator was tuned on lower ones
+FIRST_SEED = 9500  # the estimator was tuned on lower ones
 SECONDS, EVENT_S, DRAWS = 30, 15.41, 7
 
 # Each case is simulated once, and measured with DRAWS sets of instruments, noise and clocks.

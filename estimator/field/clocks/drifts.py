@@ -33,6 +33,7 @@ from estimator.field.statistics import (
 from estimator.field.thresholds import TVE_LIMIT
 
 _WALK_LAG_S = 3
+_LAGS_AGREE = 4.0  # to within this factor on a walk's variance
 _WALK_MEMORY = 10  # minutes; the loads' habits change more slowly
 _SETTLING_S = 8  # the frames that the search for steps learns from
 _TREND_LAG_S = 4
@@ -47,6 +48,15 @@ _BEND_GAIN = np.sqrt(1 + 4 + 1)  # of a second difference, on white noise
 def _bends(values: Reals, lag: int) -> Reals:
     """Second differences, which a drift reaches only at its start."""
     return np.asarray(values[2 * lag :] - 2 * values[lag:-lag] + values[: -2 * lag])
+
+
+def _against_the_others(ballot: Ballot, sizes_us: Reals) -> Reals:
+    """The levels were taken against the others' already, but a faulty clock may have had a vote in that.
+
+    Doing it again would double the distance between two equal groups, so it may only make a size smaller.
+    """
+    again_us = sizes_us - ballot.centre(sizes_us)
+    return np.where(np.abs(again_us) > np.abs(sizes_us), sizes_us, again_us)
 
 
 def _dispersion(ballot: Ballot, ramps: Ramps, sizes_us: Reals, sigma_us: Reals) -> Reals:
@@ -116,12 +126,12 @@ class DriftSearch:
         self._disturbed_s[restless & (self._disturbed_s >= levels.last_second - 2)] = levels.last_second
         usable = watched & (levels.last_second - ramps.spans_s[:, None] > self._disturbed_s)
         raw, beyond, found = ramps.taps @ moved_us, ramps.taps @ unexplained_us, []
-        size_us = raw - ballot.centre(raw)
+        size_us = _against_the_others(ballot, raw)
         large = np.abs(size_us) > _BRIEF_RAD * abs(self._us_per_rad)
         usable &= large | (ramps.lengths_s >= _BRIEF_S)[:, None]
         while (np.abs(size_us) * usable > RAMP_SIGMAS * quiet_us).any():
             # Both the angle and what the powers leave of it must show the drift: they can only excuse one.
-            left_us = beyond - ballot.centre(beyond)
+            left_us = _against_the_others(ballot, beyond)
             sigma_us = np.sqrt(quiet_us**2 + self._wander(levels, ramps, unexplained_us, white_us))
             tests = [(np.abs(size_us), quiet_us, raw), (left_us * np.sign(size_us), sigma_us, beyond)]
             variances = [sigma**2 + _dispersion(ballot, ramps, course, sigma) for _, sigma, course in tests]
@@ -145,7 +155,7 @@ class DriftSearch:
             if not certain:
                 break
             usable[:, pmu], ballot = False, ballot.without(np.arange(usable.shape[1]) == pmu)
-            size_us = raw - ballot.centre(raw)
+            size_us = _against_the_others(ballot, raw)
         return found
 
     def _remember_bends(self, levels: Levels, levels_us: Reals) -> None:
@@ -162,17 +172,21 @@ class DriftSearch:
         """
         count = len(levels_us)
         left_us = levels_us[:, None] - ramps.shapes.T[:, :, None] * (ramps.taps @ levels_us)
-        lag = min(_WALK_LAG_S, (count - 2) // 2)
-        near, far = (winsorised_sigma(_bends(left_us, each)) for each in (1, lag))
-        rough = coloured_variance(near / _BEND_GAIN, white_us, count)
+        rough = coloured_variance(winsorised_sigma(_bends(left_us, 1)) / _BEND_GAIN, white_us, count)
         rough += np.nan_to_num(median(self._swing_variance)) * np.exp(
             (LEAST_SECONDS - count) / _FIRST_SECONDS_FADE_S
         )
-        walk = coloured_variance(far, _BEND_GAIN * white_us, count - 2 * lag)
+        # A walk shows alike at every lag. Noise may by chance swing in time with one of them.
+        walks = [
+            coloured_variance(winsorised_sigma(_bends(left_us, lag)), _BEND_GAIN * white_us, count - 2 * lag)
+            / (2 * lag)
+            for lag in (min(each, (count - 2) // 2) for each in (_WALK_LAG_S, 2 * _WALK_LAG_S))
+        ]
+        walk = np.minimum(walks[0], _LAGS_AGREE * walks[1] + WALK_US**2)
         if minutes := len(self._past_bends_us):
             past = coloured_variance(median(self._past_bends_us), _BEND_GAIN * white_us, minutes * SECONDS)
-            walk = np.maximum(walk, past)
-        return np.asarray(ramps.noise_gain * rough + ramps.walk_gain * walk / (2 * lag))
+            walk = np.maximum(walk, past / (2 * _WALK_LAG_S))
+        return np.asarray(ramps.noise_gain * rough + ramps.walk_gain * walk)
 
     def _of_the_grid(self, levels: Levels, ramps: Ramps, pmu: int, sigma_us: Reals) -> Reals:
         """The variance that the PMU's own magnitude and powers add, where they have ramped too."""

@@ -60,7 +60,7 @@ _HEAVY_TAILS = 1.5
 _CHANCE_EXCESS = 2.0  # a scale learned from n values may exceed the truth by this over root n
 
 # Signs that the grid itself has moved. Each sigma is of the angle that goes with a relative change.
-_CHANCE_SIGMAS = 4.0  # that one of a PMU's invariants reaches by noise alone
+_CHANCE_SIGMAS = 4.6  # that one of a PMU's invariants reaches by noise alone
 _MAGNITUDE_LEVERAGE = 3.0  # on a transmission line an angle moves many times more than a magnitude
 _LINE_ANGLE_RAD = 0.02  # across a usual line at the PMU's load; five sigma are 6 degrees
 _EXTREME = 5.0  # times those: the most that any sudden change is allowed

@@ -176,3 +176,10 @@ def test_a_step_that_does_not_last_must_be_clear_to_be_more_than_a_suspect(size_
 
     (event,) = estimates_of(windows_of(np.zeros(4), 14, noise=3e-4, angle_rad=pulse))[-1].events[1]
     assert (event.kind, event.end_s) == (kind, 8)
+
+
+def test_two_equal_groups_that_part_a_little_have_no_suspect():
+    def parting(time_s):
+        return RAD_PER_US * 0.6 * np.maximum(time_s - 15, 0) * (np.arange(8) < 4)
+
+    assert not any(estimates_of(windows_of(np.zeros(8), 20, angle_rad=parting))[-1].events)
