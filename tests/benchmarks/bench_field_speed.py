@@ -1,5 +1,7 @@
 """The field estimator's speed and memory, beside power-grid-model and real time. Times are CPU time."""
 
+import gc
+import itertools
 import multiprocessing
 import resource
 import tempfile
@@ -173,13 +175,19 @@ def _many_pmus():
 
 
 def _long_run():
-    """The resident size wanders by some 20 MB with the heap's holes, so what is allocated is judged."""
-    held_mb = []
+    """The resident size wanders by some 20 MB with the heap's holes, so what is still in use is judged."""
+    held_mb, seconds = [], itertools.count(1)
+
+    def after_window(_):
+        if next(seconds) in (2 * MOST_SPANS - 10, 4 * MOST_SPANS - 10):  # when the plots' history is fullest
+            gc.collect()
+            held_mb.append(tracemalloc.get_traced_memory()[0] / 2**20)
+
     tracemalloc.start()
-    _clock_on(20, 4 * MOST_SPANS + 20, lambda _: held_mb.append(tracemalloc.get_traced_memory()[0] / 2**20))
+    _clock_on(20, 4 * MOST_SPANS, after_window)
     tracemalloc.stop()
-    half_mb, whole_mb = max(held_mb[: len(held_mb) // 2]), max(held_mb)
-    work = f"Memory of `clock` on 20 PMUs for {len(held_mb)} s, against the first half"
+    half_mb, whole_mb = held_mb
+    work = f"Memory of `clock` on 20 PMUs for {4 * MOST_SPANS} s, against the first half"
     beside = f"allocated {whole_mb:.2f} MB against {half_mb:.2f}"
     return Figure(work, whole_mb / half_mb, "x", "flat", whole_mb <= 1.05 * half_mb, beside)
 

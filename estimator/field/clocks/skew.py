@@ -86,6 +86,10 @@ class SkewEstimator:
         self._earlier: EvenFrames | None = None
         self._slots = 0
 
+    @property
+    def resets(self) -> int:
+        return len(self._seconds)
+
     def add(self, frames: EvenFrames, usual_frames: Reals) -> None:
         earlier, self._earlier, slots = self._earlier, frames, len(frames.common_us)
         if earlier is None or (earlier.second + 1, len(earlier.common_us)) != (frames.second, slots):

@@ -28,6 +28,8 @@ _LEAST_SHARE = 0.4  # of a PMU's usual frames, for a second's mean
 _FROZEN_SHARE = 0.3  # of a second's frames
 _MOST_WEIGHT = 4.0  # times the median PMU's, so that a quiet PMU cannot become the mean
 _LEAST_EXCURSION_SIGMA_US = 1.0
+# A large fleet's skews are a quarter of all the work, and a few more resets hardly move them.
+_LARGE_FLEET, _SETTLED_RESETS, _SKEWS_EVERY_S = 128, 16, 4
 _WIDESPREAD = 0.25  # of the clocks: a step that the grid made in so many, it has made in the rest too
 
 
@@ -56,6 +58,7 @@ class ClockTracker:
         self._sound_since_s = np.full(series, -np.inf)
         self._frames_a_second, self._reset_since_s = np.zeros(pmus), np.full(pmus, -np.inf)
         self._readout = SkewReadout(pmus, nominal_hz, settings)
+        self._skews_due_s = -math.inf
         self._first_second: int | None = None
         self._frequency_left_s: int | None = None
         self._frames: EvenFrames | None = None
@@ -244,6 +247,13 @@ class ClockTracker:
         for pmu, episode in self._episodes.items():
             if episode.flagged:
                 self._skews.forget(pmu, episode.start_s, episode.flagged_until_s)
+        if (
+            self._pmus > _LARGE_FLEET
+            and self._skews.resets >= _SETTLED_RESETS
+            and frames.second < self._skews_due_s
+        ):
+            return
+        self._skews_due_s = frames.second + _SKEWS_EVERY_S
         for change in self._skews.change(frame_variance, SMALLEST_RESET_PPM):
             self._reset_since_s[change.pmu] = change.second
             self._slopes.forget(change.pmu)

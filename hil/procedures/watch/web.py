@@ -70,10 +70,16 @@ def web_app(latest: Callable[[], Snapshot], host: str, host_names: Sequence[str]
     def plotly() -> Response:
         return send_file(plotly_script() or abort(404), "text/javascript")
 
+    drawing, drawn = threading.Lock(), list[tuple[Snapshot, list[str] | None, str]]()
+
     @app.get("/state")
     def state() -> Response:
         chosen = request.args.getlist("pmu") if "chosen" in request.args else None
-        return Response(json.dumps(page_state(latest(), chosen)), mimetype="application/json")
+        snapshot = latest()
+        with drawing:  # browsers that ask together share one answer, or they would hold up the events
+            if not (drawn and drawn[0][1] == chosen and drawn[0][0] is snapshot):
+                drawn[:] = [(snapshot, chosen, json.dumps(page_state(snapshot, chosen)))]
+            return Response(drawn[0][2], mimetype="application/json")
 
     @app.get("/metrics")
     def metrics() -> Response:

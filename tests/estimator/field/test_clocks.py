@@ -183,3 +183,11 @@ def test_two_equal_groups_that_part_a_little_have_no_suspect():
         return RAD_PER_US * 0.6 * np.maximum(time_s - 15, 0) * (np.arange(8) < 4)
 
     assert not any(estimates_of(windows_of(np.zeros(8), 20, angle_rad=parting))[-1].events)
+
+
+def test_a_large_fleets_skews_keep_improving_though_not_every_second():
+    skews = np.linspace(-20, 20, 130)
+    estimates = estimates_of(windows_of(skews, 22, rate=10))
+    assert len({each.skew_sigma_ppm[0] for each in estimates[-5:]}) == 2
+    assert estimates[-1].skew_sigma_ppm.mean() < estimates[-5].skew_sigma_ppm.mean()
+    assert np.std((estimates[-1].skew_ppm - skews) / estimates[-1].skew_sigma_ppm) < 1.2
