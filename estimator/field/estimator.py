@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 from typing import Literal
@@ -174,14 +175,11 @@ class FieldEstimator:
             watchful = self._windows <= _EARLY_WINDOWS or self._clocks.has_faults(window)
             voltages = None if watchful else self._voltages.interim(window)
             if voltages is not None and self._windows < self._judged + _WINDOWS_TO_JUDGE:
-                self._passed_over.append(window)
+                self._passed_over.append(deepcopy(window))  # the caller may reuse its arrays
                 return voltages
             kept = self._judge(window)
-            if (
-                voltages is not None
-                and self._windows < self._updated + _WINDOWS_TO_UPDATE
-                and not self._clocks.has_faults(window)
-            ):
+            is_due = self._windows >= self._updated + _WINDOWS_TO_UPDATE or self._clocks.has_faults(window)
+            if voltages is not None and not is_due:
                 return voltages
             self._updated = self._windows
             found = self._voltages.update(window, kept, self._clocks.report(), sigmas=False)

@@ -15,6 +15,7 @@ _DEGREE = 3  # follows swings up to about 0.7 Hz, and leaves a seventh of the no
 _FEWEST_FRAMES = 3 * (_DEGREE + 1)
 _MOST_SCATTER = 5.0  # times the learned variance: one frame at 10 sigma gets there, or a step of 8
 _MOST_CHANGE = 0.01  # of a voltage; the tangent's error is about its square
+_SAME_INSTANT_S = 1e-4  # in which a skew of 100 ppm adds 0.01 µs
 _LEAST_SHARE = 0.8  # of the frames, in each channel
 
 
@@ -38,10 +39,8 @@ class LastUpdate:
     """`clock_turn` is (n, channels), and takes the clocks' known errors out of frames at these times."""
 
     def __init__(self, time_s: Reals, clock_turn: Phasors, readings: Readings, is_voltage: Mask) -> None:
-        self._time_s, self._unheard = (
-            time_s,
-            np.flatnonzero(~np.isfinite(readings.at_end * (1 / readings.at_end))),
-        )
+        self._time_s = time_s.copy()
+        self._unheard = np.flatnonzero(~(np.abs(readings.at_end) > 0))
         self._scale = clock_turn / readings.at_end
         self._voltages = (is_voltage & np.isfinite(readings.at_end)).astype(complex)
         noise = len(time_s) * readings.average_variance / np.abs(readings.at_end) ** 2
@@ -50,11 +49,9 @@ class LastUpdate:
     def change(self, time_s: Reals, phasors: Phasors) -> SmoothChange | None:
         """None unless the window is quiet."""
         frames = len(time_s)
-        if (
-            frames < _FEWEST_FRAMES
-            or frames != len(self._time_s)
-            or np.abs(time_s - self._time_s).max() > 1e-4
-        ):
+        if frames < _FEWEST_FRAMES or frames != len(self._time_s):
+            return None
+        if np.abs(time_s - self._time_s).max() > _SAME_INSTANT_S:
             return None
         relative = phasors * self._scale
         relative[:, self._unheard] = 1

@@ -68,7 +68,5 @@ class PriorParts:
         rivals = (
             self.rescaled(stated, np.where(part, 1.0, scales), rest) for part in np.eye(PARTS, dtype=bool)
         )
-        log_odds = posterior.log_likelihood(readings) - np.array(
-            [each.log_likelihood(readings) for each in rivals]
-        )
-        return np.where(log_odds > _REFUTED, scales, 1.0)
+        as_stated = np.array([each.log_likelihood(readings) for each in rivals])
+        return np.where(posterior.log_likelihood(readings) - as_stated > _REFUTED, scales, 1.0)
