@@ -9,7 +9,7 @@ import pytest
 import hil
 from tests.hil.procedures.compliance import players
 from tests.hil.procedures.compliance.benches import check_of
-from tests.hil.procedures.compliance.test_judges import SETUP, judged
+from tests.hil.procedures.compliance.formula_reports import SETUP, judged
 from tests.hil.procedures.compliance.test_timing import with_reference
 
 HZ = 1920
