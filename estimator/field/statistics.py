@@ -76,6 +76,11 @@ def wrapped(angle_rad: Any) -> Reals:
     return np.asarray((angle_rad + np.pi) % (2 * np.pi) - np.pi)
 
 
+def stacked(phasors: Phasors) -> Reals:
+    """The real parts, then the imaginary ones, along the last axis."""
+    return np.concatenate([phasors.real, phasors.imag], axis=-1)
+
+
 def line_slopes(time_s: Reals, values: Reals) -> tuple[Reals, Reals]:
     """Each column's least-squares slope, and the sum of squared times: its precision for unit noise."""
     present = np.isfinite(values)

@@ -114,7 +114,7 @@ class DriftSearch:
             for each in (levels.moved_us, levels.unexplained_us)
         )
         self._remember_bends(levels, unexplained_us)
-        scatter_us = robust_sigma(np.diff(levels.unexplained_us, 2, axis=0)) / _BEND_GAIN
+        scatter_us = robust_sigma(_bends(levels.unexplained_us, 1)) / _BEND_GAIN
         own_sigma_us = np.sqrt(white_us**2 + coloured_variance(scatter_us, white_us) + least_us**2 / 4)
         self.sigma_us = np.where(np.isfinite(scatter_us), own_sigma_us, self.sigma_us)
         self.jitter_us = np.sqrt(excess(scatter_us, white_us))
@@ -194,7 +194,7 @@ class DriftSearch:
             return np.zeros(len(sigma_us))
         values = filled(own.values, hold=True)
         lag, sizes = min(_TREND_LAG_S, len(values) // 3), ramps.taps @ values
-        noise = np.fmax(robust_sigma(np.diff(values, 2, axis=0)) / _BEND_GAIN, RESOLUTION / 20)
+        noise = np.fmax(robust_sigma(_bends(values, 1)) / _BEND_GAIN, RESOLUTION / 20)
         walk = robust_sigma(values[lag:] - values[:-lag]) ** 2 / lag
         usual = np.sqrt(ramps.noise_gain * noise**2 + ramps.walk_gain * walk)
         # A ramp that has always gone on is not unusual, so it is weighed by what it does to an angle.

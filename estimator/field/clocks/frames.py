@@ -110,14 +110,13 @@ class FrameMaker:
         )
         wild_by = found.wild_by.reshape(self._slots, 2, pmus)
         noise, movement = found.noise.reshape(2, pmus), found.movement.reshape(2, pmus)
-        white_noise = np.where(noise > _WHITE_ENOUGH * movement, noise, 0.0).max(axis=0)
+        is_white = noise > _WHITE_ENOUGH * movement
+        white_noise = np.where(is_white, noise, 0.0).max(axis=0)
         meaningful = ~(np.fmax(*noise) > RANDOM_NOISE)
         white_noise[~meaningful] = np.fmax(*noise)[~meaningful]
         self._noise.add(np.where(meaningful, noise, np.nan).ravel())
-        is_noise = meaningful & (noise[1] > _WHITE_ENOUGH * movement[1])
-        latest_rad = np.where(
-            is_noise, np.fmin(noise[1], movement[1]), np.nan
-        )  # a step raises only the first
+        # A step raises the noise, but not the movement.
+        latest_rad = np.where(meaningful & is_white[1], np.fmin(noise[1], movement[1]), np.nan)
         self._latest_rad = pushed(self._latest_rad, latest_rad, _LATEST_S)
 
         within_rad = np.where(meaningful & ~wild_by.any(axis=1), found.values[:, pmus:], np.nan)

@@ -13,7 +13,7 @@ from estimator.branches import Branches
 from estimator.field.measurement import Measurement
 from estimator.field.network.causes import Causes, input_factors, input_sites, power_rows
 from estimator.field.settings import FieldSettings
-from estimator.field.statistics import Indices, Phasors, Reals, wrapped
+from estimator.field.statistics import Indices, Phasors, Reals, stacked, wrapped
 from estimator.prior import GridPrior
 
 _COLUMNS_AT_ONCE = 128
@@ -42,8 +42,7 @@ class Residuals:
 
     def along(self, gain: Phasors) -> Reals:
         """Magnitudes or real parts, then the rest. With a tangent's gain, a clock is its signature."""
-        apart = self.apart + 1j * gain * self.own_rad
-        return np.concatenate([apart.real, apart.imag])
+        return stacked(self.apart + 1j * gain * self.own_rad)
 
 
 @dataclass(frozen=True)
@@ -134,7 +133,7 @@ class GridEquations:
         terminal = factor * turns * (series * (self._primitive @ behind_taps) + shunt * behind_taps)
         changed = self._into_nodes @ (terminal - self._primitive @ at_terminals)
         power = voltage * np.conj(self.network.admittance_pu @ voltage + changed) - self._forecast_injection
-        balance = np.concatenate([power.real, power.imag])
+        balance = stacked(power)
         if self.network.load_slope is not None:
             balance += self.network.load_slope @ deviation
         mismatch = np.where(self._power_rows, balance, np.concatenate([angle, magnitude]))
@@ -209,7 +208,7 @@ class GridEquations:
             "csr",
         )
         causes, channels = self.causes, len(gain)
-        powers = is_power @ _stacked(diagonal(u) @ (self._into_nodes @ currents).conj())
+        powers = is_power @ _stacked_rows(diagonal(u) @ (self._into_nodes @ currents).conj())
         instruments = sparse.csr_array((2 * self.nodes, causes.count - causes.taps.stop))
         into_equations = sparse.hstack([self._factors, self._sites, -powers, instruments], "csr").tocsc()
 
@@ -217,7 +216,7 @@ class GridEquations:
         of_voltages = diagonal(1 / frame) @ (
             self._of_nodes + self._of_terminals @ primitive @ self._into_nodes.T
         )
-        of_state = _stacked(
+        of_state = _stacked_rows(
             sparse.hstack([of_voltages @ diagonal(du) for du in (u / np.abs(u), 1j * u)], "csr")
         )
         direct = [
@@ -239,7 +238,7 @@ class GridEquations:
             gain,
             factors,
             into_equations,
-            _stacked(sparse.hstack(direct, "csr")).tocsc(),
+            _stacked_rows(sparse.hstack(direct, "csr")).tocsc(),
             through_grid.T,
         )
 
@@ -264,5 +263,5 @@ def _weights(rows: Sequence[Any], columns: int) -> Any:
     return sparse.csr_array((weight, (row, column)), shape=(len(rows), columns))
 
 
-def _stacked(matrix: Any) -> Any:
+def _stacked_rows(matrix: Any) -> Any:
     return sparse.vstack([matrix.real, matrix.imag], format="csr")

@@ -26,7 +26,7 @@ from estimator.field.network.reconstruction import Reconstruction
 from estimator.field.network.solver import DOUBTS, NO_SOLUTION, Problem, Relaxations, Solution, StateSolver
 from estimator.field.outcome import GridReport
 from estimator.field.settings import FieldSettings
-from estimator.field.statistics import Mask, Phasors, Reals, zeroed
+from estimator.field.statistics import Mask, Phasors, Reals, stacked, zeroed
 from estimator.prior import GridPrior
 
 _SETTLING_S = 3  # after a sudden change, in which no clock is suspected
@@ -182,8 +182,7 @@ class NetworkFilter:
 
     def _as_readings(self, changes: Phasors) -> Reals:
         assert self._solution is not None
-        changes = zeroed(changes * self._solution.residuals.gain)
-        return np.concatenate([changes.real, changes.imag], axis=-1).T
+        return stacked(zeroed(changes * self._solution.residuals.gain)).T
 
     def report(self, second: int, offset_us: Reals, sigma_us: Reals, locked: Mask) -> GridReport:
         """Judges these offsets, which are those of the last `state`."""

@@ -6,7 +6,18 @@ from functools import lru_cache
 import numpy as np
 
 from estimator.field.screening import NoiseLevel, screen
-from estimator.field.statistics import Mask, Phasors, Reals, filled, line_slopes, mean, ratio, wrapped, zeroed
+from estimator.field.statistics import (
+    Mask,
+    Phasors,
+    Reals,
+    filled,
+    line_slopes,
+    mean,
+    ratio,
+    stacked,
+    wrapped,
+    zeroed,
+)
 from estimator.parameters import Noise
 
 _RESOLUTION = 1e-4  # relative, as of integer angles
@@ -75,7 +86,7 @@ class ReadingMaker:
         size = np.abs(level) + 1e-9
         unit = np.exp(1j * np.angle(level)) * size
         relative = (turned - level) * (1 / unit)
-        found = screen(_stacked(relative), _RESOLUTION)
+        found = screen(stacked(relative), _RESOLUTION)
         sizes = np.concatenate([size, size])
         self._noise.add(found.noise * sizes)
         noise = np.fmax(self._noise.sigma / sizes, 0 * found.noise).reshape(2, -1)
@@ -101,7 +112,7 @@ class ReadingMaker:
                 float(of_one[0] * np.square(smoother[-1]).sum()),
             )
         before, self._last = (self._last - level) / unit, course[-1]
-        changes = values - np.concatenate([_stacked(before)[None], values[:-1]])
+        changes = values - np.concatenate([stacked(before)[None], values[:-1]])
         jumps = zeroed(np.square(changes) / variance).sum(axis=1)
         return Readings(
             course[-1],
@@ -116,13 +127,9 @@ class ReadingMaker:
         )
 
 
-def _stacked(phasors: Phasors) -> Reals:
-    return np.concatenate([phasors.real, phasors.imag], axis=-1)
-
-
-def _complex(stacked: Reals) -> Phasors:
-    half = stacked.shape[-1] // 2
-    return stacked[..., :half] + 1j * stacked[..., half:]
+def _complex(parts: Reals) -> Phasors:
+    half = parts.shape[-1] // 2
+    return parts[..., :half] + 1j * parts[..., half:]
 
 
 def _common_angle(voltages: Phasors, expected: Phasors) -> Reals:
