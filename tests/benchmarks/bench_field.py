@@ -7,9 +7,9 @@ import numpy as np
 from estimator.interface import Window
 from estimator.parameters import TABLE_1
 from estimator.sase import Sase
+from hil.diagnosis.findings import FAULTS, diagnose
+from hil.diagnosis.history import History
 from hil.procedures.closed_loop.feed import decoded_windows
-from hil.procedures.diagnosis.findings import FAULTS, diagnose
-from hil.procedures.diagnosis.history import History
 from hil.procedures.parallel import parallel_map
 from tests.benchmarks.field_cases import (
     IDEAL_SENSORS,

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from hil.diagnosis.findings import FAULTS
 from hil.grids import load_grid
-from hil.procedures.diagnosis.findings import FAULTS
 from hil.procedures.parallel import parallel_map
 from tests.benchmarks.field_cases import Errors
 from tests.benchmarks.figures import Figure

@@ -13,9 +13,9 @@ from unittest import mock
 
 import numpy as np
 
+from hil.diagnosis.history import MOST_SPANS
 from hil.grids import load_grid
 from hil.procedures.diagnosis.clock import clock
-from hil.procedures.diagnosis.history import MOST_SPANS
 from hil.sources.opening import Sources
 from hil.sources.reading.part import SourceBlock
 from hil.sources.streams.samples import Channel, Samples, Station

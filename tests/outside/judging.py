@@ -6,9 +6,9 @@ import numpy as np
 
 from estimator.field import FieldEstimator, FieldSettings
 from estimator.interface import Window
-from hil.procedures.diagnosis.channels import plan_on_grid, plan_without_grid
-from hil.procedures.diagnosis.findings import FAULTS, diagnose
-from hil.procedures.diagnosis.history import History
+from hil.diagnosis.channels import plan_on_grid, plan_without_grid
+from hil.diagnosis.findings import FAULTS, diagnose
+from hil.diagnosis.history import History
 from hil.sources.streams.align import voltage_choice
 from hil.sources.streams.samples import Channel, Station
 

@@ -10,8 +10,8 @@ from estimator.field import FieldEstimator, FieldSettings
 from estimator.interface import GridEstimator, Window
 from estimator.parameters import Noise, ProcessNoise
 from estimator.sase import Blse, GroundTruth, Sase
+from hil.diagnosis.channels import ChannelPlan, Terminals, plan_on_grid
 from hil.procedures.closed_loop.plugin import EstimatorLike, PluginEstimator
-from hil.procedures.diagnosis.channels import ChannelPlan, Terminals, plan_on_grid
 from hil.scenario.emulation import Emulation
 from hil.sources.streams.samples import Channel, Station
 from pmu_emulator.phasor_level.chance import Floats

@@ -3,9 +3,9 @@
 from collections.abc import Collection, Generator, Iterable, Iterator
 
 from estimator.interface import Window
+from hil.diagnosis.channels import ChannelPlan
+from hil.diagnosis.stamps import StampCheck
 from hil.errors import BenchError
-from hil.procedures.diagnosis.channels import ChannelPlan
-from hil.procedures.diagnosis.stamps import StampCheck
 from hil.scenario.emulation import Emulation
 from hil.sources.client.loopback import Loopback
 from hil.sources.streams.health import StreamHealth

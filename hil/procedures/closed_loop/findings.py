@@ -5,6 +5,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
 
+from hil.diagnosis.basis import basis_sentence
+from hil.diagnosis.findings import FAULTS, Diagnosis, diagnose
+from hil.diagnosis.history import History
+from hil.diagnosis.misfits import misfit_notes
+from hil.diagnosis.overview import findings_sentence, overview_plots, pmus_on_grid
+from hil.diagnosis.plots import clock_plots
+from hil.diagnosis.series import clock_series
 from hil.grids.grid import listed
 from hil.procedures.closed_loop.checks import PmuOutcome, all_checks
 from hil.procedures.closed_loop.plots import run_plots
@@ -12,13 +19,6 @@ from hil.procedures.closed_loop.real import RealPmus
 from hil.procedures.closed_loop.score import Score
 from hil.procedures.closed_loop.series import run_series
 from hil.procedures.closed_loop.tables import bus_outcomes, bus_table, judged_table, pmu_tables
-from hil.procedures.diagnosis.basis import basis_sentence
-from hil.procedures.diagnosis.findings import FAULTS, Diagnosis, diagnose
-from hil.procedures.diagnosis.history import History
-from hil.procedures.diagnosis.misfits import misfit_notes
-from hil.procedures.diagnosis.overview import findings_sentence, overview_plots, pmus_on_grid
-from hil.procedures.diagnosis.plots import clock_plots
-from hil.procedures.diagnosis.series import clock_series
 from hil.results.glossary import NAMES
 from hil.results.result import Result
 from hil.results.sections import Listing, Section, Table

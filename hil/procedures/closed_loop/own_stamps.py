@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hil.procedures.diagnosis.stamp_history import StampHistory
+from hil.diagnosis.stamp_history import StampHistory
 from hil.results.check import Check, Verdict
 from pmu_emulator.phasor_level.chance import Floats
 

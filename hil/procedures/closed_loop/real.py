@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from hil.diagnosis.findings import FAULTS
 from hil.procedures.closed_loop.overlay import as_in_the_scenario
 from hil.procedures.closed_loop.own_error import OwnError
 from hil.procedures.closed_loop.playable import refuse_moved_stamps, refuse_what_no_rig_plays
 from hil.procedures.closed_loop.score import RESOLVING_SIGMAS, RealClock
-from hil.procedures.diagnosis.findings import FAULTS
 from hil.results.check import Check, Verdict
 from hil.results.result import Result
 from hil.results.sections import Listing, Table, fixed

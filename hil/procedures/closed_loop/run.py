@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimator.field import FieldEstimate
+from hil.diagnosis.history import History
 from hil.procedures.closed_loop.estimators import channel_plan, make_estimator
 from hil.procedures.closed_loop.expectations import with_expectations
 from hil.procedures.closed_loop.feed import Feed
@@ -16,7 +17,6 @@ from hil.procedures.closed_loop.plugin import EstimatorLike, PluginEstimator, wi
 from hil.procedures.closed_loop.real import RealPmus, Rig, fitted_to_rig, play_on_rig, with_own_errors
 from hil.procedures.closed_loop.runnable import refuse_what_needs_balance, refuse_what_only_serves
 from hil.procedures.closed_loop.score import Score
-from hil.procedures.diagnosis.history import History
 from hil.results.result import Result
 from hil.scenario.emulation import Emulation
 from hil.scenario.files import ScenarioLike, load_scenario

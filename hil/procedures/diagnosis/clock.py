@@ -5,13 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from estimator.field import FieldEstimator, FieldSettings
-from hil.errors import InputError
-from hil.procedures.diagnosis.channels import plan_without_grid
-from hil.procedures.diagnosis.corrected import check_target
-from hil.procedures.diagnosis.corrections import with_corrected_file
-from hil.procedures.diagnosis.findings import Diagnosis
-from hil.procedures.diagnosis.history import History
-from hil.procedures.diagnosis.reading import (
+from hil.diagnosis.channels import plan_without_grid
+from hil.diagnosis.findings import Diagnosis
+from hil.diagnosis.history import History
+from hil.diagnosis.reading import (
     Progress,
     Reading,
     Specs,
@@ -23,7 +20,10 @@ from hil.procedures.diagnosis.reading import (
     stated_nominal_hz,
     stations_in_captures,
 )
-from hil.procedures.diagnosis.report import result_of
+from hil.diagnosis.report import result_of
+from hil.errors import InputError
+from hil.procedures.diagnosis.corrected import check_target
+from hil.procedures.diagnosis.corrections import with_corrected_file
 from hil.results.result import Result
 from hil.sources.opening import ReadOptions, open_sources
 from hil.sources.streams.samples import Station

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from estimator.field import Event, FieldEstimate
 from estimator.field.clocks.smears import unit_sawtooth
 from estimator.field.statistics import Reals
+from hil.diagnosis.findings import is_a_reset
+from hil.diagnosis.history import History
+from hil.diagnosis.sensitivity import sensitivity_of
+from hil.diagnosis.wording import figure, when
 from hil.procedures.diagnosis.corrected import write_corrected
-from hil.procedures.diagnosis.findings import is_a_reset
-from hil.procedures.diagnosis.history import History
-from hil.procedures.diagnosis.sensitivity import sensitivity_of
-from hil.procedures.diagnosis.wording import figure, when
 from hil.results.result import Result
 from hil.results.sections import Table
 from hil.sources.opening import ReadOptions

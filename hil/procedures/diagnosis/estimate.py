@@ -8,18 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from estimator.field import FieldEstimator, FieldSettings
-from hil.errors import InputError
-from hil.grids import Grid, load_grid
-from hil.grids.forecast import load_forecast
-from hil.procedures.diagnosis.channels import Terminals, plan_on_grid
-from hil.procedures.diagnosis.corrected import check_target
-from hil.procedures.diagnosis.corrections import with_corrected_file
-from hil.procedures.diagnosis.currents_file import CurrentWiring, read_currents
-from hil.procedures.diagnosis.history import History
-from hil.procedures.diagnosis.misfits import misfit_notes, misfit_rows
-from hil.procedures.diagnosis.overview import pmus_on_grid
-from hil.procedures.diagnosis.rating import RatingCheck
-from hil.procedures.diagnosis.reading import (
+from hil.diagnosis.channels import Terminals, plan_on_grid
+from hil.diagnosis.history import History
+from hil.diagnosis.misfits import misfit_notes, misfit_rows
+from hil.diagnosis.overview import pmus_on_grid
+from hil.diagnosis.reading import (
     Progress,
     Reading,
     Specs,
@@ -31,7 +24,14 @@ from hil.procedures.diagnosis.reading import (
     stated_nominal_hz,
     stations_in_captures,
 )
-from hil.procedures.diagnosis.report import result_of
+from hil.diagnosis.report import result_of
+from hil.errors import InputError
+from hil.grids import Grid, load_grid
+from hil.grids.forecast import load_forecast
+from hil.procedures.diagnosis.corrected import check_target
+from hil.procedures.diagnosis.corrections import with_corrected_file
+from hil.procedures.diagnosis.currents_file import CurrentWiring, read_currents
+from hil.procedures.diagnosis.rating import RatingCheck
 from hil.procedures.diagnosis.voltages import bus_rows, voltage_file, voltage_sections
 from hil.results.result import Result
 from hil.sources.opening import ReadOptions, open_sources

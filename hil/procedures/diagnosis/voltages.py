@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from estimator.interface import Estimate
+from hil.diagnosis.wording import instant
 from hil.errors import BenchError, InputError
 from hil.grids import Grid
-from hil.procedures.diagnosis.wording import instant
 from hil.results.sections import Plot, Section, Table
 from hil.results.style import SERIES
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from estimator.field import Event
-from hil.procedures.diagnosis.findings import Diagnosis
-from hil.procedures.diagnosis.history import History
-from hil.procedures.diagnosis.stamps import StampFinding
-from hil.procedures.diagnosis.wording import phrase
+from hil.diagnosis.findings import Diagnosis
+from hil.diagnosis.history import History
+from hil.diagnosis.stamps import StampFinding
+from hil.diagnosis.wording import phrase
 from hil.procedures.watch.events import Announcement, Severity
 
 _SAME_START_S = 2.0  # an event's start is fitted again with each window

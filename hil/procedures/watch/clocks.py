@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hil.procedures.diagnosis.basis import basis_sentence
+from hil.diagnosis.basis import basis_sentence
+from hil.diagnosis.findings import FAULTS, Diagnosis, diagnose
+from hil.diagnosis.reading import check_frequency
 from hil.procedures.diagnosis.clock import assumed_nominal_hz
-from hil.procedures.diagnosis.findings import FAULTS, Diagnosis, diagnose
-from hil.procedures.diagnosis.reading import check_frequency
 from hil.procedures.watch.clock_events import ClockAnnouncer
 from hil.procedures.watch.events import Announcement
 from hil.procedures.watch.feed import Delivery

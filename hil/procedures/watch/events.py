@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from hil.diagnosis.wording import instant
 from hil.errors import InputError
-from hil.procedures.diagnosis.wording import instant
 from hil.results.plain import printable
 
 FORMAT_VERSION = 1

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import groupby
 
+from hil.diagnosis.reading import stations_in_captures
 from hil.errors import InputError
-from hil.procedures.diagnosis.reading import stations_in_captures
 from hil.sources.client.address import is_url
 from hil.sources.client.background import BackgroundClient
 from hil.sources.opening import ReadOptions, Sources, check_duration, open_sources

@@ -8,9 +8,9 @@ import numpy as np
 
 from estimator.field import FieldEstimator, FieldSettings
 from estimator.interface import Window
-from hil.procedures.diagnosis.channels import plan_without_grid
-from hil.procedures.diagnosis.history import History
-from hil.procedures.diagnosis.stamps import StampCheck
+from hil.diagnosis.channels import plan_without_grid
+from hil.diagnosis.history import History
+from hil.diagnosis.stamps import StampCheck
 from hil.sources.streams.samples import Samples, Station
 from hil.sources.streams.windows import Aligner
 

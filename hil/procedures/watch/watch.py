@@ -5,8 +5,8 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from hil.diagnosis.reading import check_figures
 from hil.errors import InputError
-from hil.procedures.diagnosis.reading import check_figures
 from hil.procedures.watch.events import Announcement, EventFile
 from hil.procedures.watch.feed import open_feed
 from hil.procedures.watch.fleet import WatchSettings

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from hil.diagnosis.basis import basis_sentence
+from hil.diagnosis.findings import diagnose
+from hil.diagnosis.history import MOST_SPANS, History
 from hil.procedures.closed_loop.feed import decoded_windows
-from hil.procedures.diagnosis.basis import basis_sentence
-from hil.procedures.diagnosis.findings import diagnose
-from hil.procedures.diagnosis.history import MOST_SPANS, History
 from tests.benchmarks.field_cases import WANDERING, estimator_for, faulty_pmu, play, world_of
 from tests.estimator.field.synthetic import RAD_PER_US, estimates_of, off_nominal, windows_of
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import hil
-from hil.procedures.diagnosis.misfits import misfit_notes
+from hil.diagnosis.misfits import misfit_notes
 from tests.hil.procedures.diagnosis.captures import answer, by_station, refusal
 from tests.outside.from_opendss import IEEE123, VILLAGE, opendss_truth
 from tests.outside.from_pandapower import pandapower_truth

@@ -6,7 +6,7 @@ import pytest
 import hil
 from estimator.field.network import filter as network_filter
 from estimator.field.network import hypotheses, posterior
-from hil.procedures.diagnosis.misfits import misfit_notes
+from hil.diagnosis.misfits import misfit_notes
 from tests.outside.from_opendss import IEEE123, opendss_truth
 from tests.outside.from_pandapower import pandapower_truth
 from tests.outside.judging import judge, voltage_errors

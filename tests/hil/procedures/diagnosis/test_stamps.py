@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hil.procedures.diagnosis.stamps import StampCheck
+from hil.diagnosis.stamps import StampCheck
 from hil.sources.streams.leap import LeapCounter
 from hil.sources.streams.samples import Channel, Samples, Station
 

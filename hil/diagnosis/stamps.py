@@ -13,8 +13,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from hil.procedures.diagnosis.stamp_history import StampHistory
-from hil.procedures.diagnosis.stamp_jumps import StampJump
+from hil.diagnosis.stamp_history import StampHistory
+from hil.diagnosis.stamp_jumps import StampJump
 from hil.sources.streams.samples import Samples
 
 _FAR_AHEAD_S = 0.5  # more than an ordinary computer's clock is off, or than paths differ

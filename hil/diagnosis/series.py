@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hil.procedures.diagnosis.findings import Diagnosis
-from hil.procedures.diagnosis.history import History
+from hil.diagnosis.findings import Diagnosis
+from hil.diagnosis.history import History
 from hil.results.series import Series, SeriesName
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from estimator.field import FieldEstimate
 from estimator.field.statistics import Mask, Reals, ratio
 from estimator.interface import Window
-from hil.procedures.diagnosis.channels import ChannelPlan
-from hil.procedures.diagnosis.reset_shape import ResetShape
-from hil.procedures.diagnosis.stamps import StampCheck
+from hil.diagnosis.channels import ChannelPlan
+from hil.diagnosis.reset_shape import ResetShape
+from hil.diagnosis.stamps import StampCheck
 from hil.sources.streams.windows import Aligner
 
 MOST_SPANS = 400

@@ -6,9 +6,9 @@ import numpy as np
 
 from estimator.field import FieldEstimate
 from estimator.field.clocks.steps import LEAST_SECONDS
-from hil.procedures.diagnosis.history import LARGEST_MAGNITUDE_CHANGE, History
-from hil.procedures.diagnosis.sensitivity import Sensitivity
-from hil.procedures.diagnosis.wording import figure, when
+from hil.diagnosis.history import LARGEST_MAGNITUDE_CHANGE, History
+from hil.diagnosis.sensitivity import Sensitivity
+from hil.diagnosis.wording import figure, when
 
 _OUT_OF_RANGE_SHARE = 0.05
 _LIKE_OFFSETS = ("model", "open", "branch", "injection")  # misfits that turn the angles of a whole area

@@ -6,15 +6,15 @@ from dataclasses import replace
 from typing import Any
 
 from estimator.field import Event
+from hil.diagnosis.basis import basis_sentence, not_judged, shared_clocks
+from hil.diagnosis.findings import FAULTS, Diagnosis, diagnose
+from hil.diagnosis.history import History
+from hil.diagnosis.overview import findings_sentence, gravity, overview_plots
+from hil.diagnosis.plots import clock_plots
+from hil.diagnosis.reading import Reading
+from hil.diagnosis.series import clock_series
+from hil.diagnosis.wording import instant
 from hil.grids.grid import listed
-from hil.procedures.diagnosis.basis import basis_sentence, not_judged, shared_clocks
-from hil.procedures.diagnosis.findings import FAULTS, Diagnosis, diagnose
-from hil.procedures.diagnosis.history import History
-from hil.procedures.diagnosis.overview import findings_sentence, gravity, overview_plots
-from hil.procedures.diagnosis.plots import clock_plots
-from hil.procedures.diagnosis.reading import Reading
-from hil.procedures.diagnosis.series import clock_series
-from hil.procedures.diagnosis.wording import instant
 from hil.results.check import Check, Verdict
 from hil.results.result import Result
 from hil.results.sections import Table, fixed

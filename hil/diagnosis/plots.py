@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hil.procedures.diagnosis.findings import Diagnosis
-from hil.procedures.diagnosis.history import History
-from hil.procedures.diagnosis.overview import colour_of, gravity, status_words
-from hil.procedures.diagnosis.wording import instant
+from hil.diagnosis.findings import Diagnosis
+from hil.diagnosis.history import History
+from hil.diagnosis.overview import colour_of, gravity, status_words
+from hil.diagnosis.wording import instant
 from hil.results.sections import Plot
 from hil.results.style import FAIL, INCONCLUSIVE, MUTED, SERIES
 

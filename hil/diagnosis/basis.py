@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hil.procedures.diagnosis.history import History
-from hil.procedures.diagnosis.wording import when
+from hil.diagnosis.history import History
+from hil.diagnosis.wording import when
 
 
 def basis_sentence(history: History) -> str:

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from estimator.field import Misfit
+from hil.diagnosis.history import History
+from hil.diagnosis.wording import instant, when
 from hil.grids import Grid
-from hil.procedures.diagnosis.history import History
-from hil.procedures.diagnosis.wording import instant, when
 
 OF_A_CHANNEL = ("reversed", "current", "voltage")
 

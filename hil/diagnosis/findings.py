@@ -13,11 +13,11 @@ from estimator.field.clocks.frames import RANDOM_NOISE
 from estimator.field.clocks.tracker import SMALLEST_RESET_PPM
 from estimator.field.network.misfits import OFFSET_SIGMAS
 from estimator.field.thresholds import TVE_LIMIT
-from hil.procedures.diagnosis.doubts import doubts_about, long_enough
-from hil.procedures.diagnosis.history import History
-from hil.procedures.diagnosis.misfits import OF_A_CHANNEL, channel_of, channel_phrase, misfits_of
-from hil.procedures.diagnosis.sensitivity import Sensitivity, sensitivity_of
-from hil.procedures.diagnosis.wording import figure, phrase, sentence, when
+from hil.diagnosis.doubts import doubts_about, long_enough
+from hil.diagnosis.history import History
+from hil.diagnosis.misfits import OF_A_CHANNEL, channel_of, channel_phrase, misfits_of
+from hil.diagnosis.sensitivity import Sensitivity, sensitivity_of
+from hil.diagnosis.wording import figure, phrase, sentence, when
 
 # The gravest first: a PMU's status is the first that applies.
 Status = Literal[

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, get_args
 
 import numpy as np
 
+from hil.diagnosis.findings import FAULTS, Diagnosis, Status
+from hil.diagnosis.history import History
+from hil.diagnosis.wording import instant
 from hil.grids.diagram import PmuMarker, grid_diagram
 from hil.grids.grid import Grid, listed
-from hil.procedures.diagnosis.findings import FAULTS, Diagnosis, Status
-from hil.procedures.diagnosis.history import History
-from hil.procedures.diagnosis.wording import instant
 from hil.results.sections import Plot
 from hil.results.style import FAIL, INCONCLUSIVE, MUTED, SERIES
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from hil.procedures.diagnosis.latency import LatencyRecord
-from hil.procedures.diagnosis.stamp_jumps import JumpFinder
+from hil.diagnosis.latency import LatencyRecord
+from hil.diagnosis.stamp_jumps import JumpFinder
 from hil.sources.streams.samples import Samples
 from hil.sources.streams.strays import StrayFilter
 from pmu_emulator.c37118.time_quality import LEAP_PENDING

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from estimator.interface import Window
+from hil.diagnosis.channels import ChannelPlan
+from hil.diagnosis.stamps import StampCheck
 from hil.errors import BenchError, InputError
 from hil.grids.grid import listed
-from hil.procedures.diagnosis.channels import ChannelPlan
-from hil.procedures.diagnosis.stamps import StampCheck
 from hil.sources.captures import capture_kind
 from hil.sources.opening import ReadOptions, Sources, open_sources
 from hil.sources.streams.align import voltage_choice

@@ -13,7 +13,7 @@ from estimator.field.clocks.frames import BESIDE_THE_RESET_S, MID_SECOND
 from estimator.field.clocks.steps import LEAST_SECONDS
 from estimator.field.statistics import Mask, Reals, mean, ratio
 from estimator.field.thresholds import budget_us, us_per_rad
-from hil.procedures.diagnosis.history import History
+from hil.diagnosis.history import History
 
 WITNESSED_SHARE = 0.8  # of the seconds
 _PARTS = 10  # of a second
