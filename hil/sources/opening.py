@@ -11,9 +11,11 @@ from hil.parsing.table_files import WORKBOOK_MARKS, refuse_other_formats
 from hil.parsing.text import read_bytes
 from hil.sources.captures import capture_kind
 from hil.sources.client.address import is_url
+from hil.sources.reading.abreast import abreast
 from hil.sources.reading.capture_source import CaptureSource, stored_configurations
 from hil.sources.reading.merge import merged
 from hil.sources.reading.part import Part
+from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.samples import Samples, Station
 from hil.sources.tables.comtrade.files import is_comtrade
@@ -90,6 +92,11 @@ class Sources:
     def all_notes(self) -> list[str]:
         """With those of every stream's health, each once."""
         return list(dict.fromkeys([*self.notes, *(note for entry in self.health() for note in entry.notes)]))
+
+
+def fleet_batches(sources: Sources) -> Iterator[list[FleetBlock]]:
+    """Instead of iterating: lists of blocks, each list the next stretch of time of all the sources."""
+    return abreast([(step.blocks for step in part.steps()) for part in sources.parts])
 
 
 def open_sources(

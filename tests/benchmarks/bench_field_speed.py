@@ -18,6 +18,7 @@ from hil.grids import load_grid
 from hil.procedures.diagnosis.clock import clock
 from hil.sources.opening import Sources
 from hil.sources.reading.part import SourceBlock
+from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.samples import Channel, Samples, Station
 from pmu_emulator.timing import NS_PER_S
 from tests.benchmarks.figures import Figure
@@ -140,7 +141,7 @@ class Fleet:
             ]
             for pmu in np.flatnonzero(rng.random(len(blocks)) < 1e-3 * RATE):
                 blocks[pmu] = blocks[pmu][np.arange(RATE) != rng.integers(RATE)]
-            yield SourceBlock(blocks)
+            yield SourceBlock([FleetBlock.of(samples) for samples in blocks])
 
     def health(self):
         return []

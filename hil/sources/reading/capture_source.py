@@ -13,6 +13,7 @@ from hil.sources.reading.framing import Framer
 from hil.sources.reading.part import DeviceBytes, SourceBlock
 from hil.sources.reading.routing import carries_data, routed
 from hil.sources.streams.channels import StationNames
+from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.reader import StreamReader
 from hil.sources.streams.samples import Samples, Station
@@ -36,7 +37,7 @@ class CaptureSource:
         self._early: list[SourceBlock] = []
         for step in self._rest:
             self._early.append(step)
-            if step.samples or len(self._early) >= _STEPS_TO_FIND_STATIONS:
+            if step.blocks or len(self._early) >= _STEPS_TO_FIND_STATIONS:
                 break
 
     @property
@@ -72,16 +73,16 @@ class CaptureSource:
             if size >= _STEP_BYTES and (size >= 4 * _STEP_BYTES or _comes_after(wire, step.wire[-1])):
                 yield self._in_station_order(step)
                 step, size = SourceBlock(), 0
-            step.samples.extend(self._feed(wire))
+            step.blocks.extend(map(FleetBlock.of, self._feed(wire)))
             step.wire.append(wire)
             size += len(wire.chunk.data) + 200
-        step.samples.extend(samples for reader in self._readers.values() for samples in reader.restart())
+        step.blocks.extend(FleetBlock.of(s) for reader in self._readers.values() for s in reader.restart())
         yield self._in_station_order(step)
 
     def _in_station_order(self, step: SourceBlock) -> SourceBlock:
         """Which flow comes first in a stretch of the file is chance, and should not order a table."""
         place = {station.name: index for index, station in enumerate(self.stations)}
-        step.samples.sort(key=lambda samples: place.get(samples.station.name, len(place)))
+        step.blocks.sort(key=lambda block: place.get(block.stations[0].name, len(place)))
         return step
 
     def _feed(self, wire: DeviceBytes) -> list[Samples]:

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 from hil.sources.captures import Chunk
+from hil.sources.streams.fleet_block import FleetBlock, split_all
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.samples import Samples, Station
 
@@ -22,8 +24,12 @@ class DeviceBytes:
 class SourceBlock:
     """A stretch of a source: its frames, and the bytes that they came in, if there are any."""
 
-    samples: list[Samples] = field(default_factory=list)
+    blocks: list[FleetBlock] = field(default_factory=list)
     wire: list[DeviceBytes] = field(default_factory=list)
+
+    @cached_property
+    def samples(self) -> list[Samples]:
+        return split_all(self.blocks)
 
 
 class Part(Protocol):

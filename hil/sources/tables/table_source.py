@@ -10,6 +10,7 @@ from hil.errors import InputError
 from hil.parsing.options import ReadOptions
 from hil.parsing.timestamps import iso_text
 from hil.sources.reading.part import SourceBlock
+from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.leap import LeapCounter
 from hil.sources.streams.samples import Samples, Station
@@ -104,7 +105,7 @@ class TableSource:
                 batch = [samples[samples.time_ns < end_ns] for samples in batch]
                 if not any(batch):
                     return
-            yield SourceBlock([self._counted(samples) for samples in batch if len(samples)])
+            yield SourceBlock([FleetBlock.of(self._counted(samples)) for samples in batch if len(samples)])
 
     def _counted(self, samples: Samples) -> Samples:
         if samples.station.name not in self._counters:
