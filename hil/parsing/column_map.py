@@ -118,13 +118,14 @@ class StationMap(Strict):
     locked: ColumnRefs = ()
     valid: ColumnRefs = ()
     time_quality: ColumnRef | None = None
+    missing: ColumnRef | None = None
     analogs: ColumnRefs = ()
     digitals: ColumnRefs = ()
     phasor: Annotated[tuple[PhasorMap, ...], Field(min_length=1)]
 
     def references(self) -> Iterator[ColumnRef]:
         yield from (part for phasor in self.phasor for part in phasor.parts)
-        yield from filter(None, (self.frequency, self.rocof, self.time_quality))
+        yield from filter(None, (self.frequency, self.rocof, self.time_quality, self.missing))
         yield from (*self.stat, *self.locked, *self.valid, *self.analogs, *self.digitals)
 
 
@@ -161,6 +162,7 @@ class ColumnMap(TableMap):
     signal_column: ColumnRefs = ()
     value_column: ColumnRef | None = None
     quality_column: ColumnRef | None = None
+    missing: ColumnRef | None = None
     station: tuple[StationMap, ...] = ()
     forecast: ForecastMap | None = None
 
@@ -175,6 +177,8 @@ class ColumnMap(TableMap):
             "signal_column and value_column go together": bool(self.signal_column) != bool(self.value_column),
             "quality_column is for a table with a value_column": self.quality_column
             and not self.value_column,
+            "with a value_column, give quality_column in place of missing": self.value_column
+            and self.missing,
             "with a value_column, list what names a channel in signal_column": self.value_column
             and labels_a_channel,
             "with a value_column, give each signal by its name, not by a number": self.value_column

@@ -27,13 +27,15 @@ class Scan:
         self.series = SeriesIndex(options, layout.is_ours)
         self.angles = AngleUnits(table.path, options.angle_unit)
         self._times, self._words = RowTimes(layout.time, options), WordReader()
-        self._missing = 0
+        self._missing = self._marked = 0
 
     @property
     def notes(self) -> list[str]:
         notes = [*self._table.notes, *self._times.notes, *self.series.notes, *self.angles.notes]
         if self._missing and not self._layout.is_ours:
             notes.append(f"phasors without a magnitude or an angle, read as missing: {self._missing:,}")
+        if self._marked:
+            notes.append(f"rows that are marked as missing, read as lost frames: {self._marked:,}")
         return [*notes, *self._words.notes, *self._layout.notes]
 
     def into(self, spool: Spool) -> None:
@@ -62,11 +64,18 @@ class Scan:
                     parsed[role] = (
                         self._words.words(rows, role) if role.is_a_word else self._hertz(rows, role)
                     )
+                if role.part == "missing":
+                    continue
                 if role.part in ("stat", "locked", "valid"):
                     spooled["stat"] |= parsed[role]
                 else:
                     spooled[role.part] = parsed[role]
+            for role in channel.per_frame:
+                if role.part == "missing":
+                    for part in ("magnitude", "angle", "frequency", "rocof"):
+                        spooled[part][parsed[role] != 0] = np.nan
             yield spooled
+        self._marked += sum(np.count_nonzero(parsed[role]) for role in parsed if role.part == "missing")
 
     def _hertz(self, rows: Rows, role: Role) -> NDArray[np.float64]:
         """A frequency or its rate of change. Historians write 0 Hz for a frame that is missing."""

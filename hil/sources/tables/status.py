@@ -14,6 +14,7 @@ NO_FLAG = ("", "nan", "n/a", "ok", "good", "valid", "normal")
 _BARE_HEX = re.compile(r"0[0-9a-f]{3}|[2468]0[0-3]0|(?=.*[a-f])[0-9a-f]{4}")
 _YES = ("1", "1.0", "true", "yes", "y", "on", "ok", "good", "valid", "locked")
 _NO = ("0", "0.0", "false", "no", "n", "off", "bad", "invalid", "unlocked", "", "nan")
+_NO_MARK = ("", "0", "0.0", "0,0", "false", "falso", "falsch", "no", "n", "nan", "null", "n/a", "-")
 _STAT_IF_NO = {"locked": 0x2000, "valid": 0x8000}
 # Above the device's own word, openPDC keeps flags that hold for any protocol: GSF's CommonStatusFlags.
 _STAT_OF_GPA_BIT = {16: 0x4000, 17: 0x1000, 18: 0x2000, 19: 0x8000, 21: 0x0200}
@@ -38,6 +39,8 @@ class WordReader:
 
     def parsed(self, cells: list[str], role: Role) -> list[int]:
         texts = [folded(cell) for cell in cells]
+        if role.part == "missing":
+            return [text not in _NO_MARK for text in texts]
         if role.part in _STAT_IF_NO:
             words = [0 if text in _YES else _STAT_IF_NO[role.part] if text in _NO else -1 for text in texts]
             most, expected = 0xFFFF, "1 or 0, true or false"

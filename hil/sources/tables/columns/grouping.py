@@ -11,7 +11,7 @@ from hil.sources.tables.columns.channel_names import NameSplitter
 from hil.sources.tables.columns.layout import ChannelColumns, listed
 from hil.sources.tables.columns.roles import MAGNITUDE_UNITS, PAIRS, Kind, Role, kind_of_name
 
-_STATUS = ("stat", "time_quality")
+_STATUS = ("stat", "time_quality", "missing")
 _PER_FRAME = ("frequency", "rocof", *_STATUS)
 _FREQUENCY_UNITS = (None, "hz", "hz/s", "hz/sec")
 # A model's output often has the frequency that was played beside the one that it measured.

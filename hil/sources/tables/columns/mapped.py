@@ -20,7 +20,7 @@ _LABELS = ("station", "channel", "kind", "phase", "unit")
 
 def mapped_header(mapping: ColumnMap) -> MappedHeader:
     labels = [getattr(mapping, f"{label}_column") for label in _LABELS]
-    references = [*mapping.time, *filter(None, (mapping.fraction, *labels))]
+    references = [*mapping.time, *filter(None, (mapping.fraction, mapping.missing, *labels))]
     if mapping.value_column is not None:
         references += [*mapping.signal_column, mapping.value_column]
     else:
@@ -49,7 +49,7 @@ def mapped_layout(
     """Fills in the channels of `outline`, which has the time and the labels."""
     channels: list[ChannelColumns] = []
     for station in mapping.station:
-        name, per_frame = station.name or default_station, list(_per_frame(station, find))
+        name, per_frame = station.name or default_station, list(_per_frame(station, mapping, find))
         channels += [
             replace(_phasor(each, find), station=name, per_frame=per_frame) for each in station.phasor
         ]
@@ -64,7 +64,7 @@ def mapped_layout(
     return replace(outline, channels=channels, no_value=mapping.no_value)
 
 
-def _per_frame(station: StationMap, find: MappedColumns) -> Iterator[Role]:
+def _per_frame(station: StationMap, mapping: ColumnMap, find: MappedColumns) -> Iterator[Role]:
     if station.frequency is not None:
         role = Role(find[station.frequency], "frequency", "", None, None)
         yield replace(
@@ -76,6 +76,7 @@ def _per_frame(station: StationMap, find: MappedColumns) -> Iterator[Role]:
         "locked": station.locked,
         "valid": station.valid,
         "time_quality": [station.time_quality],
+        "missing": [station.missing or mapping.missing],
     }
     for part, references in parts.items():
         for reference in (each for each in references if each is not None):

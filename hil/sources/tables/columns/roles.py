@@ -59,6 +59,7 @@ _LAST_WORDS: dict[str, tuple[str, Kind | None]] = {
     "im": ("magnitude", "current"),
     "rms": ("magnitude", None),
     "phase": ("angle", None),
+    **dict.fromkeys(("missing", "faltante"), ("missing", None)),
 }
 _BESIDE_MAGNITUDE: dict[str, tuple[str, Kind]] = {"va": ("vm", "voltage"), "ia": ("im", "current")}
 _JSIS_TYPES = {word: _WORDS[word] for word in ("vpm", "vpa", "ipm", "ipa", "freq", "rocof", "stat", "status")}
@@ -92,7 +93,7 @@ class Role:
 
     @property
     def is_a_word(self) -> bool:
-        return self.part in ("stat", "time_quality", "locked", "valid", "digital")
+        return self.part in ("stat", "time_quality", "locked", "valid", "missing", "digital")
 
 
 def kind_of_word(word: str) -> Kind | None:
