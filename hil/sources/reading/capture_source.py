@@ -29,8 +29,15 @@ _STEPS_TO_FIND_STATIONS = 4
 class CaptureSource:
     def __init__(self, path: Path, configurations: Sequence[Configuration], duration_s: float | None) -> None:
         self.name, self._configurations = str(path), configurations
+        self._begin(path, duration_s, StationNames())
+        self.keepers = self._names.keepers
+        if self.keepers:  # which side of a concentrator comes first is chance
+            self.close()
+            self._begin(path, duration_s, StationNames(self.keepers))
+
+    def _begin(self, path: Path, duration_s: float | None, names: StationNames) -> None:
         self._warnings: list[str] = []
-        self._names = StationNames()
+        self._names = names
         self._readers: dict[int, StreamReader] = {}
         self._flows: dict[int, Flow] = {}  # the one that each device sent data on last
         self._rest = self._read(self._wires(path, duration_s))

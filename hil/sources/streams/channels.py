@@ -1,7 +1,7 @@
 """What a channel measures, told from its name; and station names that are unique."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -111,17 +111,30 @@ def _meaning_of_digits(digits: set[str], phase_names: Sequence[str]) -> dict[str
 class StationNames:
     """Everything downstream finds a station by its name, which the wire lets be empty or repeated."""
 
-    def __init__(self) -> None:
+    def __init__(self, keepers: Mapping[str, int | None] | None = None) -> None:
+        """`keepers` is that of an earlier look at the same source."""
+        self._reserved = keepers or {}
+        self._forwarders: dict[str, list[int | None]] = {}  # by the name as sent, in order of appearance
         self._given: dict[Hashable, str] = {}
         self._taken: set[str] = set()
 
-    def unique(self, owner: Hashable, name: str, idcode: int) -> str:
-        """The same owner always gets the same answer."""
+    @property
+    def keepers(self) -> dict[str, int | None]:
+        """For each name that went to the wrong copy of a station, the forwarder of the right one.
+
+        The PMU's own stream (None) should keep the name, or else the stream with the lowest IDCODE.
+        """
+        best = {name: min(own, key=lambda each: each or -1) for name, own in self._forwarders.items()}
+        return {name: keeper for name, keeper in best.items() if keeper != self._forwarders[name][0]}
+
+    def unique(self, owner: Hashable, name: str, idcode: int, forwarder: int | None = None) -> str:
+        """The same owner always gets the same answer. `forwarder` is the IDCODE of a concentrator."""
         key = (owner, name, idcode)
         if key not in self._given:
             candidate = base = name or f"ID{idcode}"
             repeat = 1
-            while candidate in self._taken:
+            self._forwarders.setdefault(base, []).append(forwarder)
+            while candidate in self._taken or self._reserved.get(candidate, forwarder) != forwarder:
                 candidate = f"{base}#{idcode}" if repeat == 1 else f"{base}#{idcode}.{repeat}"
                 repeat += 1
             self._given[key] = candidate

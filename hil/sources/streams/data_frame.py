@@ -29,6 +29,8 @@ def _columns(samples: Samples) -> dict[str, Any]:
     time = pd.to_datetime(samples.time_ns, unit="ns", utc=True)
     own = (time, station.name, samples.frequency_hz, samples.rocof_hz_s, samples.stat, samples.time_quality)
     columns: list[tuple[str, Any]] = list(zip(_ALWAYS, own, strict=True))
+    if station.carriage is not None:
+        columns.append(("stream", station.carriage.stream))
     if samples.arrival_ns is not None:
         columns.append(("arrival", pd.to_datetime(samples.arrival_ns, unit="ns", utc=True)))
     for channel, phasors in zip(station.channels, samples.phasors.T, strict=True):

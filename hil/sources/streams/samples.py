@@ -1,11 +1,13 @@
 """What every source gives, live or recorded: blocks of one station's measurements."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from pmu_emulator.c37118 import PmuConfig
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 
@@ -18,6 +20,16 @@ class Channel:
 
 
 @dataclass(frozen=True)
+class Carriage:
+    """How a C37.118 stream carries a station."""
+
+    stream: int  # the stream's IDCODE
+    pmu: PmuConfig  # with the name as sent, and the number formats
+    time_base: int
+    version: int
+
+
+@dataclass(frozen=True)
 class Station:
     name: str
     channels: tuple[Channel, ...]
@@ -26,6 +38,7 @@ class Station:
     idcode: int | None = None
     analogs: tuple[str, ...] = ()  # their names
     digitals: tuple[tuple[str, ...], ...] = ()  # for each word the names of its 16 bits, the lowest first
+    carriage: Carriage | None = field(default=None, compare=False, repr=False)  # None in a table
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from hil.sources.streams.channels import StationNames, infer_phases
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.leap import LeapCounter
 from hil.sources.streams.oddities import Oddities
-from hil.sources.streams.samples import Channel, Samples, Station, joined_if_whole
+from hil.sources.streams.samples import Carriage, Channel, Samples, Station, joined_if_whole
 from hil.sources.streams.tally import FrameTally
 from pmu_emulator.c37118 import Configuration, DataBlock
 from pmu_emulator.timing import NS_PER_S
@@ -182,12 +182,16 @@ class Stream:
         for pmu in configuration.pmus:
             seen[pmu.station, pmu.idcode] += 1
             owner = (self._owner, self.idcode, seen[pmu.station, pmu.idcode])
-            name = self._names.unique(owner, pmu.station, pmu.idcode)
+            is_forwarded = len(configuration.pmus) > 1 or pmu.idcode != self.idcode
+            name = self._names.unique(owner, pmu.station, pmu.idcode, self.idcode if is_forwarded else None)
             channels = infer_phases([Channel(each.name, each.kind, each.phase) for each in pmu.phasors])
             analogs = tuple(each.name for each in pmu.analogs)
             digitals = tuple(word.names for word in pmu.digitals)
             rate = configuration.rate or None
-            stations.append(Station(name, channels, pmu.nominal_hz, rate, pmu.idcode, analogs, digitals))
+            carriage = Carriage(self.idcode, pmu, configuration.time_base & 0xFFFFFF, configuration.version)
+            stations.append(
+                Station(name, channels, pmu.nominal_hz, rate, pmu.idcode, analogs, digitals, carriage)
+            )
         return tuple(stations)
 
 

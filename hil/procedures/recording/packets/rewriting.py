@@ -51,9 +51,8 @@ class _RewrittenFlow:
 class WireRewriter:
     """Rewrites the bytes of one capture. `change` sees the stations by the names that a reader gives them."""
 
-    def __init__(self, change: Change, stored: Sequence[Configuration] = ()) -> None:
-        self._change, self._stored = change, stored
-        self._names = StationNames()
+    def __init__(self, change: Change, stored: Sequence[Configuration], names: StationNames) -> None:
+        self._change, self._stored, self._names = change, stored, names
         self._streams: dict[tuple[int, int], Stream] = {}  # by device and IDCODE
         self._connections: dict[tuple[int, Flow], _RewrittenFlow] = {}
         self._unknown: dict[tuple[int, int], dict[_RewrittenFlow, deque[bytes]]] = {}

@@ -13,6 +13,7 @@ from hil.sources.opening import Sources
 from hil.sources.reading.capture_source import CaptureSource
 from hil.sources.reading.framing import Framer, Packet, in_time_order, packets_of
 from hil.sources.reading.part import DeviceBytes, Part, SourceBlock
+from hil.sources.streams.channels import StationNames
 from pmu_emulator.c37118 import Configuration, Decoder, UnknownData, encode
 
 _DEVICES_A_PART = 1_000_000
@@ -60,7 +61,8 @@ class PacketFeed:
     def _part(self, index: int, part: Part) -> Iterator[Packet]:
         steps = part.steps()
         if self._change and part not in self._tables:
-            wires = WireRewriter(self._change, self._stored).rewritten(step.wire for step in steps)
+            names = StationNames(part.keepers if isinstance(part, CaptureSource) else None)
+            wires = WireRewriter(self._change, self._stored, names).rewritten(step.wire for step in steps)
             steps = (SourceBlock(wire=wire) for wire in wires)
         for step in steps:
             if part in self._tables:
