@@ -165,4 +165,5 @@ class Concentrator:
     def configuration_at(self, time_s: float) -> Configuration:
         own = [each.meter.configuration_at(time_s) for each in self._inputs]
         pmus, version = tuple(each.pmus[0] for each in own), max(each.version for each in own)
-        return Configuration(self._settings.idcode, pmus, data_rate(self._rate), version=version)
+        settings = self._settings
+        return Configuration(settings.idcode, pmus, data_rate(self._rate), settings.time_base, version)

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmu_emulator.c37118 import Configuration, PmuData, stat
-from pmu_emulator.phasor_level.chance import Floats, Seed
+from pmu_emulator.phasor_level.chance import Floats, Seed, WhiteNoise
 from pmu_emulator.phasor_level.clock import Clock
 from pmu_emulator.phasor_level.faults import MeasurementFaults, Nanoseconds, wrapped
 from pmu_emulator.phasor_level.schedule import SettingsSchedule
 from pmu_emulator.phasor_level.settings import LeapSecond, PhasorLevelSettings
 from pmu_emulator.phasor_level.signal import Phasors, PhasorSignal
+from pmu_emulator.phasor_level.transformers import through_transformers
 from pmu_emulator.phasor_level.wire import (
     data_rate,
     leap_effects,
@@ -24,7 +25,10 @@ from pmu_emulator.phasor_level.wire import (
 )
 from pmu_emulator.timing import NS_PER_S
 
-_WIRE_KEYS = ("rate", "channels", "polar", "number_format", "edition", "analogs", "digitals")
+_WIRE_KEYS = (
+    "rate", "channels", "channel_names", "polar", "number_format", "edition", "time_base", "analogs",
+    "digitals",
+)  # fmt: skip
 _CHANGE_FLAGGED_S = 60  # C37.118.2, STAT bit 10
 
 
@@ -67,6 +71,7 @@ class Meter:
         self.schedule, self.seed = schedule, seed
         self._signal, self._start_ns, self._leap = signal, start_ns, leap_second
         self._faults = MeasurementFaults(schedule, seed)
+        self._stamp_noise = WhiteNoise(seed, "stamp jitter")
         self._plan_configurations()
 
     @property
@@ -95,23 +100,24 @@ class Meter:
             timing = self._faults.timing(time_s, self.clock.error_s(time_s), settings.rate)
             time_s, time_ns = time_s[timing.rows], time_ns[timing.rows]
             if len(time_s):
-                stamp_ns = wrapped(time_ns + timing.misdated_ns + self._leap_effects(settings, time_s)[0])
+                moved_ns = self._leap_effects(settings, time_s)[0] + self._jitter_ns(settings, time_s)
+                stamp_ns = _in_time_base(wrapped(time_ns + timing.misdated_ns + moved_ns), settings.time_base)
                 sampled_s = time_s - timing.early_ns / NS_PER_S
                 yield TrueFrames(sampled_s, stamp_ns, self.clock.error_s(time_s), self._signal.at(sampled_s))
 
     def _reports(self, settings: PhasorLevelSettings, time_s: Floats, time_ns: Nanoseconds) -> MeterReports:
         configuration = self.configuration_at(time_s[0])
-        measured = self._faults.measure(
-            self._signal.at(time_s), time_s, settings.rate, self._signal.nominal_hz
-        )
+        secondary = through_transformers(self._signal.at(time_s), settings, self.seed)
+        measured = self._faults.measure(secondary, time_s, settings.rate, self._signal.nominal_hz)
         timing, read, status = measured.timing, measured.phasors, measured.stat
         time_s, time_ns, count = time_s[timing.rows], time_ns[timing.rows], len(timing.rows)
         if settings.edition == 2005:  # these bits were reserved then
             status &= 0xFFFF ^ stat.TIME_ERROR
+        status |= settings.stat
         for start_s, end_s in self._flagged:
             status[(start_s <= time_s) & (time_s < end_s)] |= stat.CONFIG_CHANGE
         leap_ns, leap_flags = self._leap_effects(settings, time_s)
-        stamp_ns = time_ns + timing.misdated_ns + leap_ns
+        stamp_ns = time_ns + timing.misdated_ns + leap_ns + self._jitter_ns(settings, time_s)
         data = PmuData(
             status,
             read.channels(settings.channels),
@@ -124,6 +130,12 @@ class Meter:
         quality = measured.time_quality | leap_flags
         ready_ns = time_ns - timing.early_ns
         return MeterReports(configuration, time_s, ready_ns, wrapped(stamp_ns), claimed_ns, quality, data)
+
+    def _jitter_ns(self, settings: PhasorLevelSettings, time_s: Floats) -> Nanoseconds | int:
+        if not settings.stamp_jitter_us:
+            return 0
+        draws = self._stamp_noise.at(np.rint(time_s * settings.rate).astype(np.int64))
+        return np.rint(1000 * settings.stamp_jitter_us * draws).astype(np.int64)
 
     def _leap_effects(
         self, settings: PhasorLevelSettings, time_s: Floats
@@ -149,4 +161,11 @@ class Meter:
     def _configuration(self, settings: PhasorLevelSettings, change_count: int) -> Configuration:
         pmu = replace(pmu_config(settings, self._signal), change_count=change_count % 2**16)
         version = 1 if settings.edition == 2005 else 2
-        return Configuration(settings.idcode, (pmu,), data_rate(settings.rate), version=version)
+        return Configuration(settings.idcode, (pmu,), data_rate(settings.rate), settings.time_base, version)
+
+
+def _in_time_base(time_ns: Nanoseconds, time_base: int) -> Nanoseconds:
+    """As a client reads the stamps back."""
+    second, within_ns = np.divmod(time_ns, NS_PER_S)
+    counts = (within_ns * time_base + NS_PER_S // 2) // NS_PER_S
+    return np.asarray(second * NS_PER_S + (counts * NS_PER_S + time_base // 2) // time_base)

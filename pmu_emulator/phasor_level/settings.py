@@ -60,9 +60,17 @@ def _distinct(channels: tuple[ChannelName, ...]) -> tuple[ChannelName, ...]:
     return channels
 
 
+def _a_class(accuracy_class: float) -> float:
+    if accuracy_class not in (0.1, 0.2, 0.5, 1):
+        raise ValueError(f"should be 0.1, 0.2, 0.5 or 1 (found {accuracy_class:g})")
+    return accuracy_class
+
+
 Rate = Annotated[int | float, BeforeValidator(_possible_rate)]
 Idcode = Annotated[int, Field(strict=True, ge=1, le=HIGHEST_IDCODE)]
 StationName = Annotated[str, AfterValidator(_fits_the_wire)]
+AccuracyClass = Annotated[float, Field(strict=True), AfterValidator(_a_class)]
+TimeBase = Annotated[int, Field(strict=True, ge=1, le=0xFFFFFF)]
 
 
 class _StrictModel(BaseModel):
@@ -217,6 +225,12 @@ class PhasorLevelSettings(FaultSettings):
     channels: Annotated[tuple[ChannelName, ...], AfterValidator(_distinct)] = (
         "V1", "VA", "VB", "VC", "I1", "IA", "IB", "IC",
     )  # fmt: skip
+    channel_names: dict[ChannelName, StationName] = {}
+    voltage_class: AccuracyClass | None = None
+    current_class: AccuracyClass | None = None
+    stat: Annotated[int, Field(strict=True, ge=0, le=0xFFFF)] = 0
+    time_base: TimeBase = 1_000_000
+    stamp_jitter_us: Annotated[float, Field(strict=True, ge=0, le=1e5)] = 0.0
     polar: bool = True
     number_format: Literal["float", "integer"] = "float"
     edition: Literal[2005, 2011] = 2011
@@ -243,3 +257,4 @@ class ConcentratorSettings(LinkSettings):
 
     idcode: Idcode = 1
     wait_ms: Milliseconds = 250.0
+    time_base: TimeBase = 1_000_000

@@ -108,9 +108,9 @@ def pmu_config(settings: PhasorLevelSettings, signal: PhasorSignal) -> PmuConfig
             for largest in (_VOLTAGE_RANGE * signal.volts, _CURRENT_RANGE * signal.amperes)
         )
     channels = tuple(
-        PhasorChannel(name, "voltage", volt_scale, _PHASES[name[1]])
+        PhasorChannel(settings.channel_names.get(name, name), "voltage", volt_scale, _PHASES[name[1]])
         if name[0] == "V"
-        else PhasorChannel(name, "current", ampere_scale, _PHASES[name[1]])
+        else PhasorChannel(settings.channel_names.get(name, name), "current", ampere_scale, _PHASES[name[1]])
         for name in settings.channels
     )
     return PmuConfig(

@@ -189,7 +189,7 @@ _NO_FRAMES = TrueFrames(
 def _columns(frames: TrueFrames) -> dict[str, Any]:
     true = frames.phasors
     return {
-        "time_ns": (frames.stamp_ns + 500) // 1000 * 1000,  # the wire's time base is a microsecond
+        "time_ns": frames.stamp_ns,
         "time_s": frames.time_s,
         "volts": np.abs(true.volts),
         "amperes": np.abs(true.amperes),

@@ -20,6 +20,8 @@ def refuse_what_only_serves(scenario: Scenario) -> None:
         raise scenario.error_at(("concentrator",), _ONLY_SERVED)
     if place := scenario.place_of("phase_percent", "phase_shift_deg", "swings"):
         raise scenario.error_at(place, f"{_ONLY_SERVED}, whose truth is the power flow")
+    if place := scenario.place_of("channel_names", "time_base", "stamp_jitter_us"):
+        raise scenario.error_at(place, _ONLY_SERVED)
     idcodes = set()
     for index, pmu in zip(scenario.table_of_each_pmu(), scenario.pmus(), strict=True):
         if not any(channel.startswith("V") for channel in pmu.channels):

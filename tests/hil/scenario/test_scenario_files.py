@@ -159,8 +159,8 @@ def test_the_starter_names_every_key_and_its_comments_can_be_switched_on():
 def test_the_named_scenarios_show_every_option_of_a_pmu():
     shown = [load_scenario(name) for name in builtin_scenarios()]
     used = {key for scenario in shown for pmu in scenario.pmus() for key in pmu.model_fields_set}
-    for_serving = {"analogs", "digitals", "stamp_faults", "leap_late_s", "leap_missed"}
-    assert used >= set(PhasorLevelSettings.model_fields) - for_serving
+    in_the_starter_only = {"stat", "leap_late_s", "leap_missed", "voltage_class", "current_class"}
+    assert used >= set(PhasorLevelSettings.model_fields) - in_the_starter_only
 
 
 def test_list_describes_every_scenario(cli):

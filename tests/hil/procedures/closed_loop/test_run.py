@@ -71,7 +71,7 @@ def test_one_pmu_in_holdover_is_found_and_explained():
     assert (pmu["status"], "Free-running" in pmu["diagnosis"]) == ("holdover", True)
 
 
-@pytest.mark.parametrize("name", sorted(set(builtin_scenarios()) - {"default"}))
+@pytest.mark.parametrize("name", sorted(set(builtin_scenarios()) - {"default", "concentrator"}))
 def test_named_scenarios_end_as_they_say(name):
     on_purpose = load_scenario(name).description.startswith("Fails")
     assert run(name).verdict == ("fail" if on_purpose else "pass")
