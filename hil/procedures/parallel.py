@@ -4,20 +4,31 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from hil.errors import BenchError, InputError
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _SCHEDULER_TIMEOUT_S = 10
+WORTH_A_WORKER_S = (
+    0.1  # of items done in this process. Less is a small file, done before a worker has started
+)
+_ITEMS_A_WORKER = 2  # one in hand and one waiting, so that it is never idle
+_ITEMS_DONE_AHEAD = 2  # by this process, while it waits for a worker
 
 
 def parallel_map(
@@ -27,8 +38,7 @@ def parallel_map(
     scheduler: str | None = None,
 ) -> Iterator[Outcome]:
     """Like `map`. `jobs` defaults to every core; `function` and the items must pickle."""
-    if jobs is not None and jobs < 1:
-        raise InputError(f"jobs must be at least 1, not {jobs}")
+    _check(jobs)
     work, task = list(items), partial(_on_one_thread, function)
     if scheduler is not None:
         return _on_cluster(task, work, scheduler)
@@ -36,6 +46,83 @@ def parallel_map(
     if workers <= 1 or multiprocessing.current_process().daemon:
         return _here(function, work)
     return _in_processes(task, work, workers)
+
+
+class Workers:
+    """Processes, or a Dask cluster, that work ahead of a sequential consumer. For a `with` block.
+
+    This process counts as one of the `jobs`: it takes items itself while it would otherwise wait.
+    """
+
+    def __init__(self, jobs: int | None = None, scheduler: str | None = None) -> None:
+        _check(jobs)
+        self._scheduler, self._stack = scheduler, ExitStack()
+        self._count = 0 if multiprocessing.current_process().daemon else worker_count(jobs) - 1
+        self._submit: Callable[[Callable[[], Any]], Future[Any]] | None = None
+        self._worked_s = 0.0
+
+    def __enter__(self) -> Self:
+        if self._scheduler is not None:
+            client = self._stack.enter_context(_client(self._scheduler))
+            self._count = max(sum(client.nthreads().values()), 1)
+            self._submit = partial(client.submit, pure=False)
+        self._stack.enter_context(threadpool_limits(1))
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._stack.__exit__(*error)
+
+    def map(self, function: Callable[[Item], Outcome], items: Iterable[Item], /) -> Iterator[Outcome]:
+        """Like the builtin, errors in their turn included, but a few items ahead. All must pickle."""
+        return self._ahead(_calls(function, items)) if self._count else map(function, items)
+
+    def _ahead(self, calls: Iterator[Callable[[], Outcome]]) -> Iterator[Outcome]:
+        pending: deque[Future[Outcome]] = deque()
+        most_sent = _ITEMS_A_WORKER * self._count
+        while True:
+            has_room = len(pending) < most_sent + _ITEMS_DONE_AHEAD
+            submit = self._submit if sum(not each.done() for each in pending) < most_sent else None
+            would_wait = not pending or not (pending[0].done() or self._scheduler)
+            if has_room and (submit or would_wait) and (call := next(calls, None)):
+                pending.append(submit(partial(_unthreaded, call)) if submit else self._done_here(call))
+            elif pending:
+                yield pending.popleft().result()
+            else:
+                return
+
+    def _done_here(self, call: Callable[[], Outcome]) -> Future[Outcome]:
+        future, start_s = Future[Outcome](), time.perf_counter()
+        try:
+            future.set_result(call())
+        except Exception as error:
+            future.set_exception(error)
+        self._worked_s += time.perf_counter() - start_s
+        if self._submit is None and self._worked_s >= WORTH_A_WORKER_S:
+            self._submit = self._stack.enter_context(_pool(self._count)).submit
+        return future
+
+
+def _calls(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Callable[[], Outcome]]:
+    """An error in making an item becomes the last call, so that the items before it are not lost."""
+    try:
+        for item in items:
+            yield partial(function, item)
+    except Exception as error:
+        yield partial(_raise, error)
+
+
+def _raise(error: Exception) -> Any:
+    raise error
+
+
+def _unthreaded(call: Callable[[], Outcome]) -> Outcome:
+    with threadpool_limits(1):
+        return call()
+
+
+def _check(jobs: int | None) -> None:
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs must be at least 1, not {jobs}")
 
 
 def worker_count(jobs: int | None) -> int:
@@ -63,10 +150,16 @@ def _here(function: Callable[[Item], Outcome], work: list[Item]) -> Iterator[Out
 
 
 def _in_processes(task: Callable[[Item], Outcome], work: list[Item], workers: int) -> Iterator[Outcome]:
+    with _pool(workers) as pool:
+        yield from pool.map(task, work)
+
+
+@contextmanager
+def _pool(workers: int) -> Iterator[ProcessPoolExecutor]:
     # Spawn, since forking a process that runs server threads can deadlock.
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
     try:
-        yield from pool.map(task, work)
+        yield pool
     except BrokenProcessPool:
         raise BenchError(
             "a worker process died: out of memory, or a script without `if __name__ == '__main__':`; "
@@ -89,18 +182,21 @@ def _exit_with_parent() -> None:
 
 
 def _on_cluster(task: Callable[[Item], Outcome], work: list[Item], scheduler: str) -> Iterator[Outcome]:
+    with _client(scheduler) as client:
+        # A partial hides the item from Dask, which would otherwise look inside it for tasks.
+        futures = [client.submit(partial(task, item), pure=False) for item in work]
+        for future in futures:
+            yield future.result()
+
+
+def _client(scheduler: str) -> "Client":
     try:
         from distributed import Client
     except ImportError:
         raise InputError('a scheduler needs Dask: install pmu-hil with the extra "dask"') from None
     try:
-        client = Client(scheduler, timeout=_SCHEDULER_TIMEOUT_S, set_as_default=False)
+        return Client(scheduler, timeout=_SCHEDULER_TIMEOUT_S, set_as_default=False)
     except ValueError as error:
         raise InputError(f"{scheduler!r} is not a Dask scheduler's address: {error}") from None
     except OSError:
         raise BenchError(f"no Dask scheduler answers at {scheduler}; is `dask scheduler` running?") from None
-    with client:
-        # A partial hides the item from Dask, which would otherwise look inside it for tasks.
-        futures = [client.submit(partial(task, item), pure=False) for item in work]
-        for future in futures:
-            yield future.result()

@@ -1,11 +1,15 @@
+import itertools
 import math
+import operator
+import os
 import subprocess
 import sys
 
 import pytest
 
 from hil.errors import InputError
-from hil.procedures.parallel import parallel_map
+from hil.procedures import parallel
+from hil.procedures.parallel import Workers, parallel_map
 
 FACTORIALS = [1, 1, 2, 6, 24, 120]
 
@@ -36,3 +40,27 @@ def test_a_scheduler_without_dask_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match='extra "dask"'):
         list(parallel_map(math.factorial, [1], scheduler="tcp://127.0.0.1:1"))
+
+
+def test_workers_keep_the_order_and_a_bounded_lead_and_errors_come_in_their_turn(monkeypatch):
+    monkeypatch.setattr(parallel, "WORTH_A_WORKER_S", 0)
+    numbers = itertools.count()
+
+    def broken():
+        yield from range(6)
+        raise InputError("line 7")
+
+    with Workers(2) as workers:
+        assert list(itertools.islice(workers.map(math.factorial, numbers), 6)) == FACTORIALS
+        assert next(numbers) <= 6 + 4
+        for items, error in ((broken(), InputError), ([*range(6), -1, 7], ValueError)):
+            results = workers.map(math.factorial, items)
+            assert [next(results) for _ in range(6)] == FACTORIALS
+            with pytest.raises(error):
+                next(results)
+        assert set(workers.map(operator.call, [os.getpid] * 6)) - {os.getpid()}
+
+
+def test_short_work_starts_no_process():
+    with Workers(2) as workers:
+        assert set(workers.map(operator.call, [os.getpid] * 6)) == {os.getpid()}
