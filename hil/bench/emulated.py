@@ -1,11 +1,10 @@
 """The waveform-level PMU, built from settings that a file may hold."""
 
 import copy
-from importlib.metadata import version
 from pathlib import Path
 
 from hil.bench.algorithms import checked, describe_algorithm, load_algorithm
-from hil.bench.interface import Mode
+from hil.bench.interface import EMULATED_MODEL, Mode
 from hil.errors import InputError
 from hil.parsing.plugins import errors_named
 from pmu_emulator.waveform_level.algorithm import Algorithm, AnnexC, StreamingAlgorithm
@@ -72,7 +71,7 @@ def identity(
     changed = settings.model_dump(exclude_defaults=True, exclude={"station", "idcode", "algorithm"})
     algorithm = chosen_algorithm(settings, folder, algorithm)
     return {
-        "Model": f"Emulated waveform-level PMU, pmu-hil {version('pmu-hil')}",
+        "Model": EMULATED_MODEL,
         **({"Algorithm": "Annex C"} if algorithm is None else {ALGORITHM_KEY: describe_algorithm(algorithm)}),
         "Settings": ", ".join(f"{key} = {value}" for key, value in changed.items()) or "the defaults",
     }

@@ -8,6 +8,8 @@ from hil.bench.signal import INPUTS, Signal
 from pmu_emulator.timing import NS_PER_S
 from pmu_emulator.waveform_level.settings import RENAMED_KEYS
 
+EMULATED_MODEL = "Emulated waveform-level PMU"
+
 
 @dataclass(frozen=True)
 class Mode:
@@ -69,6 +71,8 @@ class Setup:
             for old, new in RENAMED_KEYS.items():
                 settings = settings.replace(f"{old} = ", f"{new} = ")
             object.__setattr__(self, "device", {**self.device, "Settings": settings})
+        if self.device.get("Model", "").startswith(EMULATED_MODEL):  # a release's number once followed it
+            object.__setattr__(self, "device", {**self.device, "Model": EMULATED_MODEL})
 
 
 class SignalSource(Protocol):

@@ -64,9 +64,9 @@ app = typer.Typer(cls=_Commands, add_completion=False, no_args_is_help=True, pre
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
+        from hil.build import software
 
-        typer.echo(f"pmu-hil {version('pmu-hil')}")
+        typer.echo(software())
         raise typer.Exit
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
+from hil.build import software
 from hil.results import style
 from hil.results.check import Verdict
 from hil.results.figures import data_url
@@ -26,7 +27,7 @@ from hil.results.summary import (
 if TYPE_CHECKING:
     from hil.results.result import Result
 
-_LIBRARIES = ("pmu-hil", "numpy", "scipy", "pandapower")
+_LIBRARIES = ("numpy", "scipy", "pandapower")
 _MOST_OPEN_ROWS = 50  # a longer table is folded, if it is also saved as CSV
 
 
@@ -35,13 +36,16 @@ def html_report(result: Result) -> str:
     versions = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
     passed = [check for check in checks if check.verdict == Verdict.PASS]
     title = f"{result.side_verdict}: checks that passed" if result.side_verdict else "Checks that passed"
+    shown = [each for each in result.sections if not isinstance(each, Table) or each.in_report]
+    closing = [each for each in shown if isinstance(each, Table) and each.closes]
     return _render(
         "report.html.j2",
         result,
         doubtful=checks_table(not_passed(checks), "Checks that did not pass"),
-        sections=[each for each in result.sections if not isinstance(each, Table) or each.in_report],
+        sections=[each for each in shown if each not in closing],
+        closing=closing,
         passed=checks_table(passed, title),
-        facts={**result.facts, "Versions": f"{versions}, Python {platform.python_version()}"},
+        facts={**result.facts, "Versions": f"{software()}, {versions}, Python {platform.python_version()}"},
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
     )
 

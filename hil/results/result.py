@@ -31,6 +31,7 @@ class Result:
         not_judged: What the verdict does not cover, in a few words. It stands on the verdict's own line.
         summary: What was judged and found, in a sentence or two. It stands beside the verdict.
         side_verdict: What the checks judge, if that is not the main question. A pass then gets no banner.
+        report_id: Letters, digits and hyphens that stand on every printed page.
         over_time: What `series` gives.
     """
 
@@ -43,6 +44,7 @@ class Result:
     not_judged: str = ""
     summary: str = field(default="", kw_only=True)
     side_verdict: str = field(default="", kw_only=True)
+    report_id: str = field(default="", kw_only=True)
     over_time: Mapping[SeriesName, Series] = field(default_factory=dict, kw_only=True, compare=False)
 
     def __repr__(self) -> str:

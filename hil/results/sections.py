@@ -25,6 +25,7 @@ class Table:
     """Rows for people. `Verdict` cells are coloured; with `csv_name` the rows are also saved as CSV.
 
     A long table is kept off the console, where a brief one that is not `in_report` can stand for it.
+    One that `closes` the report, as signatures do, comes after everything else.
     """
 
     title: str
@@ -34,6 +35,7 @@ class Table:
     on_console: bool = True
     csv_name: str | None = None
     in_report: bool = True
+    closes: bool = False
 
 
 @dataclass(frozen=True)

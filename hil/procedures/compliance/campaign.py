@@ -3,12 +3,12 @@
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
-from importlib.metadata import version
 from uuid import uuid4
 
 from hil.bench.interface import Mode, Setup
 from hil.bench.player.playlist import Playlist
 from hil.bench.signal import Signal
+from hil.build import software
 from hil.errors import InputError
 from hil.procedures.compliance.definition import Control
 from hil.procedures.compliance.editions import IN_FORCE, Edition, HarmonicPhase, edition_of
@@ -153,7 +153,7 @@ def plan_campaign(
         request.mode, tests, request.quick, request.harmonic_phase, setup, refusals(planned, reasons),
         points=tuple(point for point, reason in zip(planned, reasons, strict=True) if not reason),
         started=datetime.now(UTC).isoformat(timespec="seconds"),
-        software=f"pmu-hil {version('pmu-hil')}",
+        software=software(),
         id=str(uuid4()),
         standard=request.edition.year,
         ambient=request.ambient,
