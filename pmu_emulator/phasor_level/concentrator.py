@@ -18,6 +18,7 @@ from pmu_emulator.phasor_level.faults import Nanoseconds
 from pmu_emulator.phasor_level.link import LinkFaults, NetworkLink
 from pmu_emulator.phasor_level.meter import Meter, MeterReports
 from pmu_emulator.phasor_level.settings import ConcentratorSettings, LeapSecond
+from pmu_emulator.phasor_level.undo import UndoLog
 from pmu_emulator.phasor_level.wire import absent_data, data_rate, leap_effects, reporting_instants
 from pmu_emulator.timing import NS_PER_S
 
@@ -41,13 +42,14 @@ class _Input:
 
     def __init__(self, meter: Meter, start_ns: int, rate: float) -> None:
         self.meter, self._start_ns, self._rate = meter, start_ns, rate
-        self._link = LinkFaults(meter.schedule, start_ns, meter.seed)
+        self._link = LinkFaults(meter.schedule, start_ns, meter.seed, meter.undo)
         self._waiting: list[_WaitingReports] = []
         self._made_s = 0.0
 
     def receive(self, until_s: float, ahead_s: float, settled_ns: int) -> None:
         """If it has to work, it goes on to `ahead_s`."""
         self._waiting = [each for each in self._waiting if each.until_ns >= settled_ns]
+        self.meter.undo.forget((settled_ns - self._start_ns) / NS_PER_S)
         if self._made_s >= until_s:
             return
         for reports in self.meter.reports(self._made_s, ahead_s):
@@ -61,12 +63,10 @@ class _Input:
         self._made_s = ahead_s
 
     def rewind(self, from_s: float) -> None:
-        queue_ns = self._start_ns
         for each in self._waiting:
             each.arrival_ns[each.reports.time_s >= from_s] = _NEVER_NS
-            queue_ns = int(each.arrival_ns.max(initial=queue_ns, where=each.arrival_ns < _NEVER_NS))
         self._made_s = min(self._made_s, from_s)
-        self._link.revise(queue_ns)
+        self._link.revise()
         self.meter.revise(from_s)
 
     def aligned(self, pmu: PmuConfig, time_ns: Nanoseconds, wait_ns: int) -> tuple[PmuData, Nanoseconds]:
@@ -114,7 +114,8 @@ class Concentrator:
     ) -> None:
         self._settings, self._rate, self._start_ns, self._leap = settings, rate, start_ns, leap_second
         self._inputs = [_Input(meter, start_ns, rate) for meter in meters]
-        self._link = NetworkLink(settings, start_ns, seed)
+        self._undo = UndoLog()
+        self._link = NetworkLink(settings, start_ns, seed, self._undo)
         self._end_s = math.inf if duration_s is None else duration_s
         self._made_s = 0.0
         self.configuration = self.configuration_at(-math.inf)
@@ -133,16 +134,21 @@ class Concentrator:
                 each.receive(
                     until_s, min(until_s + further_s, self._end_s), settled_ns - round(NS_PER_S / self._rate)
                 )
-            changes_s = {at_s for each in self._inputs for at_s in each.meter.reconfigured_s}
+            reminders_s = {at_s for each in self._inputs for at_s in each.meter.reminders_s}
+            changes_s = reminders_s.union(*(each.meter.reconfigured_s for each in self._inputs))
             edges_s = sorted({self._made_s, end_s} | {at for at in changes_s if self._made_s < at < end_s})
             for first_s, last_s in pairwise(edges_s):
+                if first_s in reminders_s:
+                    self._link.remind(first_s, self._link.outbox.last_announced or self.configuration)
                 self._make(first_s, last_s)
             self._made_s = end_s
+        self._undo.forget(self._link.settled_s)
         return self._link.take(until_ns)
 
     def rewind(self, at_ns: int) -> None:
         from_s = max(self._link.rewind(at_ns), 0.0)
         self._made_s = min(self._made_s, from_s)
+        self._undo.rewind(from_s)
         for each in self._inputs:
             each.rewind(from_s)
 

@@ -17,6 +17,7 @@ from pmu_emulator.phasor_level.schedule import SettingsSchedule
 from pmu_emulator.phasor_level.sensor import Sensor, mistimed, seen_error
 from pmu_emulator.phasor_level.settings import FaultSettings
 from pmu_emulator.phasor_level.signal import Phasors
+from pmu_emulator.phasor_level.undo import UndoLog
 from pmu_emulator.timing import NS_PER_S
 
 Nanoseconds = NDArray[np.int64]
@@ -47,10 +48,12 @@ class Measured:
 class MeasurementFaults:
     """Takes consecutive blocks of reporting instants, none of which spans a change of the settings."""
 
-    def __init__(self, schedule: SettingsSchedule[FaultSettings], seed: Seed) -> None:
+    def __init__(
+        self, schedule: SettingsSchedule[FaultSettings], seed: Seed, undo: UndoLog | None = None
+    ) -> None:
         self._schedule, self._seed = schedule, seed
         self.clock = Clock(schedule, seed)
-        self._sensor = Sensor(schedule.periods.stuck, seed)
+        self._sensor = Sensor(schedule.periods.stuck, seed, undo)
 
     def revise(self, from_s: float) -> None:
         """The schedule has changed, from this time on."""

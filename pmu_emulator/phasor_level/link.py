@@ -14,6 +14,7 @@ from pmu_emulator.phasor_level.chance import Floats, Interval, Seed, generator, 
 from pmu_emulator.phasor_level.outbox import Outbox
 from pmu_emulator.phasor_level.schedule import SettingsSchedule, SettingsSpan, as_schedule
 from pmu_emulator.phasor_level.settings import LinkSettings, PhasorLevelSettings
+from pmu_emulator.phasor_level.undo import Draws, UndoLog
 from pmu_emulator.timing import NS_PER_S
 
 _NEVER = (math.inf, math.inf)
@@ -91,25 +92,36 @@ class Fates:
 class LinkFaults:
     """Takes consecutive blocks of frames, none of which spans a change of the settings."""
 
-    def __init__(self, settings: Links, start_ns: int, seed: Seed) -> None:
-        self._schedule, self._seed = as_schedule(settings), seed
-        self._random = generator(seed, "link")
-        self.revise(start_ns)
+    def __init__(self, settings: Links, start_ns: int, seed: Seed, undo: UndoLog | None = None) -> None:
+        self._schedule, self._seed, self._undo = as_schedule(settings), seed, undo
+        self._draws = Draws(generator(seed, "link"), (6,), undo)
+        self.queue_ns = start_ns  # no frame that follows leaves earlier
+        self.revise()
 
-    def revise(self, queue_ns: int) -> None:
-        """The schedule has changed. No frame that follows leaves before `queue_ns`."""
+    def revise(self) -> None:
+        """The schedule has changed."""
         self._silences = _Spells(silences(self._schedule, self._seed))
         self._cuts = _Spells(disconnections(self._schedule, self._seed))
-        self.queue_ns = queue_ns
+
+    def enqueue(self, time_s: Floats, send_ns: NDArray[np.int64]) -> None:
+        """What belongs to these instants leaves at these rising times."""
+        queue_ns = np.append(self.queue_ns, send_ns)
+        self.queue_ns = int(queue_ns[-1])
+
+        def restore(count: int) -> None:
+            self.queue_ns = int(queue_ns[count])
+
+        if self._undo:
+            self._undo.note(time_s, restore)
 
     def fates(self, time_s: Floats, ready_ns: NDArray[np.int64], rate: float) -> Fates:
         """Cuts are left to whoever holds the connection."""
         settings = self._schedule.at(time_s[0])
-        loss, jitter, reorder, duplicate, corrupt, bit = 100 * self._random.random((len(time_s), 6)).T
+        loss, jitter, reorder, duplicate, corrupt, bit = 100 * self._draws.take(time_s).T
         send_ns = ready_ns + ((settings.delay_ms + settings.jitter_ms * jitter / 100) * 1e6).astype(np.int64)
         # Jitter is that of a queue: a late frame holds back those behind it.
         send_ns = np.maximum.accumulate(np.maximum(send_ns, self.queue_ns))
-        self.queue_ns = int(send_ns[-1])
+        self.enqueue(time_s, send_ns)
         send_ns[reorder < settings.reorder_percent] += round(_REORDERED_BY_FRAMES * NS_PER_S / rate)
         kept = (loss >= settings.loss_percent) & ~self._silences.cover(time_s)
         copies = kept * (1 + (duplicate < settings.duplicate_percent))
@@ -126,9 +138,9 @@ class LinkFaults:
 class NetworkLink:
     """Frames go in by `put`, in order of their stamps, and come out by `take` when they are due."""
 
-    def __init__(self, settings: Links, start_ns: int, seed: Seed) -> None:
+    def __init__(self, settings: Links, start_ns: int, seed: Seed, undo: UndoLog | None = None) -> None:
         self._schedule, self._start_ns, self._seed = as_schedule(settings), start_ns, seed
-        self._faults = LinkFaults(self._schedule, start_ns, seed)
+        self._faults = LinkFaults(self._schedule, start_ns, seed, undo)
         self.outbox = Outbox(self._cuts())
 
     def put(
@@ -153,7 +165,16 @@ class NetworkLink:
     def announce(self, time_s: float, ready_ns: int, configuration: Configuration) -> None:
         """The frames that are put from now on have this configuration. None overtakes its announcement."""
         at_ns = self.outbox.announce(max(ready_ns, self._faults.queue_ns), time_s, configuration)
-        self._faults.queue_ns = at_ns
+        self._faults.enqueue(np.array([time_s]), np.array([at_ns]))
+
+    def remind(self, time_s: float, configuration: Configuration) -> None:
+        """Send the configuration that holds once more, between the frames before `time_s` and the rest."""
+        self.announce(time_s, self._start_ns + round(time_s * NS_PER_S), configuration)
+
+    @property
+    def settled_s(self) -> float:
+        """No rewind goes back further."""
+        return (self.outbox.settled_ns - self._start_ns) / NS_PER_S
 
     def take(self, until_ns: int) -> list[Output]:
         return self.outbox.take(until_ns)
@@ -161,7 +182,7 @@ class NetworkLink:
     def rewind(self, at_ns: int) -> float:
         """Forget the frames of `at_ns` and later, for a changed schedule; say from when to put them again."""
         from_s = self.outbox.rewind(at_ns, (at_ns - self._start_ns) / NS_PER_S, self._cuts())
-        self._faults.revise(max(self.outbox.last_ns, self._start_ns))
+        self._faults.revise()
         return from_s
 
     def _cuts(self) -> Iterator[LinkDown]:

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,7 @@ from pmu_emulator.phasor_level.schedule import SettingsSchedule
 from pmu_emulator.phasor_level.settings import LeapSecond, PhasorLevelSettings
 from pmu_emulator.phasor_level.signal import Phasors, PhasorSignal
 from pmu_emulator.phasor_level.transformers import through_transformers
+from pmu_emulator.phasor_level.undo import UndoLog
 from pmu_emulator.phasor_level.wire import (
     data_rate,
     leap_effects,
@@ -30,6 +32,7 @@ _WIRE_KEYS = (
     "digitals",
 )  # fmt: skip
 _CHANGE_FLAGGED_S = 60  # C37.118.2, STAT bit 10
+_REMINDER_AFTER_S = 0.9  # a client waits two seconds, and the first flagged frames may be lost
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,8 @@ class Meter:
             raise ValueError("a PMU starts on a whole second")
         self.schedule, self.seed = schedule, seed
         self._signal, self._start_ns, self._leap = signal, start_ns, leap_second
-        self._faults = MeasurementFaults(schedule, seed)
+        self.undo = UndoLog()  # which the PMU's link shares
+        self._faults = MeasurementFaults(schedule, seed, self.undo)
         self._stamp_noise = WhiteNoise(seed, "stamp jitter")
         self._plan_configurations()
 
@@ -83,6 +87,7 @@ class Meter:
 
     def revise(self, from_s: float) -> None:
         """The schedule or the signal has changed, from this time on."""
+        self.undo.rewind(from_s)
         self._faults.revise(from_s)
         self._plan_configurations()
 
@@ -156,7 +161,20 @@ class Meter:
                 warned = settings.edition == 2011 and at_s not in unplanned_s
                 start_s = at_s - _CHANGE_FLAGGED_S if warned else at_s
                 self._flagged.append((start_s, start_s + _CHANGE_FLAGGED_S))
+        self.reminders_s = self._after_idle_edges()
         self.longest_period_s = math.ceil(max(1 / each.rate for each in self._configurations))
+
+    def _after_idle_edges(self) -> set[float]:
+        """When to send the same configuration again: soon after STAT's bit 10 moves with no change.
+
+        A client must doubt its scales from then on, and neither a capture nor a server that is minutes ahead
+        can answer its question.
+        """
+        edges_s = {start_s for start_s, _ in self._flagged if start_s > 0} - set(self.reconfigured_s)
+        for before, after in pairwise(self.schedule.spans_of("stat")):
+            if (before.settings.stat ^ after.settings.stat) & stat.CONFIG_CHANGE:
+                edges_s.add(after.start_s)
+        return {at_s + max(_REMINDER_AFTER_S, 1 / self.schedule.at(at_s).rate) for at_s in edges_s}
 
     def _configuration(self, settings: PhasorLevelSettings, change_count: int) -> Configuration:
         pmu = replace(pmu_config(settings, self._signal), change_count=change_count % 2**16)

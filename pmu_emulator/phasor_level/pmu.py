@@ -37,7 +37,7 @@ class PhasorLevelPmu:
         self.meter = Meter(schedule, signal, start_ns, seed, leap_second)
         self.configuration = self.meter.configuration_at(-math.inf)
         self.header = f"{self.settings.station}, a PMU emulated by pmu-hil"
-        self._start_ns, self._link = start_ns, NetworkLink(schedule, start_ns, seed)
+        self._start_ns, self._link = start_ns, NetworkLink(schedule, start_ns, seed, self.meter.undo)
         self._end_s = math.inf if duration_s is None else duration_s
         self._made_s = 0.0
         self._block_s = int(min(_BLOCK_FRAMES // self.settings.rate, _LONGEST_BLOCK_S))
@@ -50,6 +50,7 @@ class PhasorLevelPmu:
     def advance(self, until_ns: int) -> Sequence[Output]:
         # A clock that is far ahead sends a frame up to a period before its instant.
         self._make_until((until_ns - self._start_ns) / NS_PER_S + self.meter.longest_period_s)
+        self.meter.undo.forget(self._link.settled_s)
         return self._link.take(until_ns)
 
     def rewind(self, at_ns: int) -> None:
@@ -62,6 +63,9 @@ class PhasorLevelPmu:
             # Blocks end at other seconds in each PMU, so that a thousand do not all work at once.
             second = math.floor(self._made_s)
             end_s = min(second + self._block_s - (second + self.settings.idcode) % self._block_s, self._end_s)
+            end_s = min([end_s, *(at_s for at_s in self.meter.reminders_s if at_s > self._made_s)])
+            if self._made_s in self.meter.reminders_s:
+                self._link.remind(self._made_s, self._link.outbox.last_announced or self.configuration)
             for reports in self.meter.reports(self._made_s, end_s):
                 configuration, time_s, ready_ns = reports.configuration, reports.time_s, reports.ready_ns
                 if not len(time_s):

@@ -11,6 +11,7 @@ from pmu_emulator.phasor_level.chance import Floats, Seed, generator, joined
 from pmu_emulator.phasor_level.clock import Clock
 from pmu_emulator.phasor_level.settings import FaultSettings, Period
 from pmu_emulator.phasor_level.signal import Phasors
+from pmu_emulator.phasor_level.undo import Draws, UndoLog
 
 _JUST_BEFORE_S = 1e-7
 
@@ -48,10 +49,10 @@ def mistimed(true: Phasors, error_s: Floats, ramp: Floats, bend: Floats | float)
 class Sensor:
     """Takes consecutive blocks of frames. Voltage and current have their own noise and outliers."""
 
-    def __init__(self, stuck: Iterable[Period], seed: Seed) -> None:
-        self._noise, self._frequency_noise, self._outliers = (
-            generator(seed, purpose) for purpose in ("noise", "frequency noise", "outliers")
-        )
+    def __init__(self, stuck: Iterable[Period], seed: Seed, undo: UndoLog | None = None) -> None:
+        self._noise = Draws(generator(seed, "noise"), (2, 2), undo, normal=True)
+        self._frequency_noise = Draws(generator(seed, "frequency noise"), (2,), undo, normal=True)
+        self._outliers = Draws(generator(seed, "outliers"), (2, 2), undo)
         # By a period's start: the time and the values of its first frame.
         self._held: dict[float, tuple[float, Phasors]] = {}
         self.revise(stuck, 0.0)
@@ -62,18 +63,17 @@ class Sensor:
         self._held = {start_s: held for start_s, held in self._held.items() if held[0] < from_s}
 
     def read(self, seen: Phasors, time_s: Floats, settings: FaultSettings) -> Phasors:
-        count = len(time_s)
         gain = cmath.rect(1 + settings.ratio_error_percent / 100, math.radians(settings.phase_error_deg))
-        noise = self._noise.standard_normal((count, 2, 2))
+        noise = self._noise.take(time_s)
         gains = gain * (1 + settings.magnitude_noise_percent / 100 * noise[..., 0])
         gains *= np.exp(1j * math.radians(settings.angle_noise_deg) * noise[..., 1])
         if settings.outlier_percent:
-            chance, direction = self._outliers.random((count, 2, 2)).T
+            chance, direction = self._outliers.take(time_s).T
             size = settings.outlier_tve_percent / 100 * (100 * chance < settings.outlier_percent)
             gains *= (1 + size * np.exp(2j * np.pi * direction)).T
         frequency_hz, rocof_hz_s = seen.frequency_hz, seen.rocof_hz_s
         if settings.frequency_noise_hz or settings.rocof_noise_hz_s:
-            draws = self._frequency_noise.standard_normal((count, 2))
+            draws = self._frequency_noise.take(time_s)
             frequency_hz = frequency_hz + settings.frequency_noise_hz * draws[:, 0]
             rocof_hz_s = rocof_hz_s + settings.rocof_noise_hz_s * draws[:, 1]
         read = replace(seen.times(gains[:, 0], gains[:, 1]), frequency_hz=frequency_hz, rocof_hz_s=rocof_hz_s)

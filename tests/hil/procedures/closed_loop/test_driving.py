@@ -6,13 +6,14 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+import tomli_w
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hil
 from hil.procedures.closed_loop.serve import Served
 from hil.scenario import load_scenario
 from hil.scenario.emulation import Emulation
-from pmu_emulator.c37118 import Decoder, encode, stat
+from pmu_emulator.c37118 import Command, CommandCode, Decoder, encode, stat
 from pmu_emulator.serving.outlet import Outlet
 from pmu_emulator.serving.server import Server
 from pmu_emulator.timing import VirtualTime
@@ -102,6 +103,20 @@ def test_calls_give_the_bytes_of_the_same_script(stepped):
     driven.until(5), scripted.until(5)
     assert [tap.data for tap in driven.taps] == [tap.data for tap in scripted.taps]
     assert_array_equal(np.flatnonzero(driven.frames().stat & stat.SYNC_LOST), np.r_[37:120])
+
+
+@pytest.mark.parametrize("one_stream", [False, True])
+def test_a_set_repeated_as_changes_has_the_same_noise_and_losses(stepped, one_stream):
+    chancy = {"loss_percent": 10, "jitter_ms": 60, "reorder_percent": 10, "duplicate_percent": 5}
+    every = chancy | {"outlier_percent": 5, "frequency_noise_hz": 0.01, "corrupt_percent": 2}
+    scenario = {"every_pmu": every, "pmu": TWO["pmu"]} | ({"concentrator": chancy} if one_stream else {})
+    driven = stepped(scenario, one_stream)
+    calls = {0.51: {"loss_percent": 30}, 0.53: {"volts": 90}, 14.2: {"delay_ms": 80}, 19.7: {"stat": 0x800}}
+    changes = [keys | {"at_s": driven.until(at_s).pmu("NORTH").set(**keys)} for at_s, keys in calls.items()]
+    scripted = stepped(scenario | {"pmu": [TWO["pmu"][0] | {"changes": changes}, TWO["pmu"][1]]}, one_stream)
+    driven.until(24), scripted.until(24)
+    assert [tap.data for tap in driven.taps] == [tap.data for tap in scripted.taps]
+    assert (0x800 & driven.frames().stat[-30:]).any()
 
 
 def test_dropouts_begin_now_outlast_other_changes_and_can_be_ended(stepped):
@@ -230,6 +245,28 @@ def test_at_max_a_stream_waits_for_its_client_at_the_start_and_after_a_cut():
                 break
             time.sleep(0.05)
     assert counts == [150, 60, 60]
+
+
+def test_at_max_a_client_that_asks_after_the_last_frame_has_left_loses_nothing():
+    with (
+        hil.serve({"pmu": [{"idcode": 5}]}, speed="max", duration_s=20) as served,
+        Listener(*served.urls, buffer_bytes=4096) as client,
+    ):
+        while not served.server.outlets[0].closed:
+            time.sleep(0.01)
+        client.socket.sendall(encode(Command(5, CommandCode.SEND_CFG2)))
+        assert len(client.read().time_ns) == 600
+
+
+@pytest.mark.parametrize("keys", [{"channels": ["V1"]}, {"stat": 0x0400}])
+@pytest.mark.parametrize("table", ["", "[concentrator]"])
+def test_integers_stay_valid_while_stat_warns_of_a_change(tmp_path, keys, table):
+    pmu = {"number_format": "integer", "changes": [{"at_s": 100} | keys]}
+    (tmp_path / "change.toml").write_text(tomli_w.dumps({"duration_s": 120, "pmu": [pmu]}) + table)
+    with hil.open_sources(tmp_path / "change.toml") as sources:
+        frames = sources.table()
+    assert_allclose(frames["V1_magnitude"], np.full(3600, 7200), rtol=0.01)
+    assert (frames["stat"] & 0xC400 == 0x0400).sum() == 30 * (20 if "stat" in keys else 60)
 
 
 def test_one_stream_has_one_rate_and_may_repeat_an_idcode():
