@@ -17,6 +17,14 @@ from pmu_emulator.phasor_level.settings import FaultSettings, Instant, Spread
 FaultsLike = Mapping[str, Any] | str | Path
 
 _NEED_A_FRAME_OF_THEIR_OWN = ("stamp_faults", "delay_ms", "jitter_ms", "reorder_percent", "duplicate_percent")
+_ONLY_SHAPE_A_FAULT = (
+    "relock",
+    "slew_us_s",
+    "reset_smear_s",
+    "burst_s",
+    "disconnect_s",
+    "outlier_tve_percent",
+)
 _MOST_NAMED = 12
 
 
@@ -67,6 +75,7 @@ class Faults:
                 raise error_at(self.name, ("pmu", index, "station"), f"duplicate station {table.station!r}")
         self.origin = Origin()
         self._met: dict[str, bool] = {}  # by station: whether it has faults
+        self._overlays: list[tuple[str, StationOverlay]] = []
 
     @property
     def note(self) -> str:
@@ -87,7 +96,9 @@ class Faults:
             return None
         changes = [Change(each.at_s, each.given()) for each in keys.pop("changes", ())]
         schedule = SettingsSchedule(_AddedFaults().model_copy(update=keys), changes)
-        return StationOverlay(schedule, (self._file.seed, zlib.crc32(station.encode())))
+        overlay = StationOverlay(schedule, (self._file.seed, zlib.crc32(station.encode())))
+        self._overlays.append((station, overlay))
+        return overlay
 
     def stream_overlay(self) -> StreamOverlay:
         overlays: dict[tuple[str, int], StationOverlay | None] = {}
@@ -122,6 +133,29 @@ class Faults:
                 cause = f"the data has no station {station!r}; there are {_named(known)}"
                 raise error_at(self.name, ("pmu", index, "station"), cause)
 
+    def check_reached(self, end_s: float | None = None) -> list[str]:
+        """Refuse faults that all begin after the data's end, and give a note if only some do.
+
+        Without `end_s`, each station's data ends where the faults were laid to.
+        """
+        ends_s = dict.fromkeys(self._met, end_s or 0.0)
+        for station, overlay in self._overlays:
+            ends_s[station] = max(ends_s[station], overlay.reached_s)
+        starts_s = {station: _starts_s(self._keys(station)) for station in self._met}
+        missed = [station for station, own in starts_s.items() if own and own[-1] > ends_s[station]]
+        untouched = [station for station in missed if starts_s[station][0] > ends_s[station]]
+        for station in untouched:
+            if station in self._places or len(untouched) == sum(self._met.values()):
+                cause = (
+                    f"the faults of {station} begin at {starts_s[station][0]:g} s, and its data ends at "
+                    f"{ends_s[station]:.1f} s; times count from the data's first whole second"
+                )
+                place = ("pmu", self._places[station]) if station in self._places else ("every_pmu",)
+                raise error_at(self.name, place, cause)
+        return [f"Some faults of {_named(missed)} begin after the data ends, and were not laid."] * bool(
+            missed
+        )
+
     def _keys(self, station: str) -> dict[str, Any]:
         own = self._file.pmu[self._places[station]].given() if station in self._places else {}
         return {key: value for key, value in (self._file.every_pmu.given() | own).items() if key != "station"}
@@ -129,6 +163,19 @@ class Faults:
     def _location(self, station: str, key: str) -> Location:
         is_own = station in self._places and key not in self._file.every_pmu.model_fields_set
         return ("pmu", self._places[station]) if is_own else ("every_pmu",)
+
+
+def _starts_s(keys: Mapping[str, Any], at_s: float = 0.0) -> list[float]:
+    """When each of the faults that these keys ask for begins, in order."""
+    starts_s = []
+    for key, value in keys.items():
+        if key == "changes":
+            starts_s += [start_s for change in value for start_s in _starts_s(change.given(), change.at_s)]
+        elif isinstance(value, tuple):
+            starts_s += [at_s + period.start_s for period in value]
+        elif value and key not in _ONLY_SHAPE_A_FAULT:
+            starts_s.append(at_s)
+    return sorted(starts_s)
 
 
 def _named(stations: list[str]) -> str:

@@ -70,6 +70,7 @@ class StationOverlay:
     def __init__(self, schedule: SettingsSchedule[FaultSettings], seed: Seed) -> None:
         self.schedule, self.seed = schedule, seed
         self.link = LinkFaults(schedule, 0, seed)
+        self.reached_s = 0.0
         self._faults = MeasurementFaults(schedule, seed)
 
     def lay(
@@ -83,6 +84,7 @@ class StationOverlay:
         *,
         keep_stamps: bool = False,
     ) -> Overlaid:
+        self.reached_s = float(time_s.max(initial=self.reached_s))
         is_current = np.array([kind == "current" for kind in kinds], np.bool_)
         # A frequency that is missing or absurd stays so, and must not spoil the phasors.
         has_frequency = np.abs(data.frequency_hz - nominal_hz) < nominal_hz / 2

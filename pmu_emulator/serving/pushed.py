@@ -31,9 +31,9 @@ class PushedStream:
         self.outlet = server.add(self, transport)
 
     @property
-    def has_frames_to_send(self) -> bool:
-        is_delaying = self._overlay is not None and self._overlay.has_frames
-        return bool(self.outlet.listeners and (is_delaying or self.outlet.unsent_bytes))
+    def is_delaying(self) -> bool:
+        """A fault holds back frames that a client waits for."""
+        return bool(self.outlet.listeners) and self._overlay is not None and self._overlay.has_frames
 
     def advance(self, until_ns: int) -> Sequence[Output]:
         return ()

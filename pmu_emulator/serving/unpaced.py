@@ -14,6 +14,8 @@ from pmu_emulator.device import LONGEST_DELAY_NS, Device, Frames, LinkDown, Outp
 from pmu_emulator.serving.base import BaseServer
 from pmu_emulator.serving.errors import ServeError
 from pmu_emulator.serving.outlet import Outlet
+from pmu_emulator.serving.parting import PartedConnections
+from pmu_emulator.serving.peers import StreamPeer
 from pmu_emulator.serving.transports import Tcp, Transport
 from pmu_emulator.timing import NS_PER_S, VirtualTime
 
@@ -22,6 +24,7 @@ _BACKLOG_BYTES = 64 * 2**20  # four times the largest step, so only a flood of c
 _GATHERING_NS = NS_PER_S // 4  # after the first "data on", for the other clients to join
 _PATIENCE_NS = 2 * NS_PER_S  # at the end, for a client of the streams that nobody has read
 _IDLE_NS = NS_PER_S // 20
+_LAST_READS_S = 60  # before the process ends, for clients that have neither read all nor hung up
 
 
 @dataclass
@@ -43,6 +46,19 @@ class UnpacedServer(BaseServer):
         self._streams: dict[Outlet, _UnpacedStream] = {}
         self._first_heard_ns: int | None = None  # this and the next are on the wall clock
         self._last_worked_ns = 0
+        self._parted, self._has_ended, self._is_stopped = PartedConnections(), False, False
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        self._parted.close(_LAST_READS_S if self._has_ended and not self._is_stopped else 0)
+
+    def run(self, until_ns: int | None = None) -> bool:
+        self._has_ended = super().run(until_ns)
+        return self._has_ended
+
+    def stop(self) -> None:
+        self._is_stopped = True
+        super().stop()
 
     def reached_ns(self, outlets: Sequence[Outlet]) -> int:
         return max(self._streams[outlet].reached_ns for outlet in outlets)
@@ -85,8 +101,14 @@ class UnpacedServer(BaseServer):
         if stream.reached_ns >= self.until_ns and not (
             stream.waiting or outlet.unsent_bytes or outlet.closed
         ):
+            self._part_from_clients(outlet)
             outlet.close()
         return outlet.closed
+
+    def _part_from_clients(self, outlet: Outlet) -> None:
+        for peer in outlet.peers.values():
+            if isinstance(peer, StreamPeer) and peer.streaming:
+                self._parted.add(peer.socket)
 
     def _play(self, stream: _UnpacedStream) -> None:
         stream.has_begun = True
@@ -100,6 +122,7 @@ class UnpacedServer(BaseServer):
             outlet.frames += len(output.frames) - 1
         elif isinstance(output, LinkDown):
             if output.start_ns >= stream.cut_until_ns:  # a rewound device tells again of a cut in progress
+                self._part_from_clients(outlet)
                 outlet.set_link(False)  # the outage takes no time, and the stream waits for its client
                 outlet.set_link(True)
             stream.cut_until_ns = output.end_ns

@@ -2,6 +2,7 @@
 
 import threading
 import time
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
@@ -26,7 +27,8 @@ _HEADER = "Values published with pmu-hil"
 _FRAMES_TO_CATCH_UP = 2  # a caller that is further behind the clock has missed those frames
 _POLL_S = 0.001
 _LAST_FRAMES_S = 2.0
-_EARLIEST_NS, _LATEST_NS = 86_400 * NS_PER_S, (2**32 - 1) * NS_PER_S  # seconds given by mistake are earlier
+_LATEST_NS = (2**32 - 1) * NS_PER_S
+_EARLIEST_NS = _LATEST_NS // 1000  # any time in microseconds, given by mistake, is earlier
 
 
 class Publisher:
@@ -59,8 +61,9 @@ class Publisher:
         """Send one frame of each of these stations, at once.
 
         Args:
-            values: By station, a complex RMS value for each channel. A station that is left out sends
-                nothing, or in one stream is flagged absent.
+            values: By station, a complex RMS value for each channel: in their order, or by name in a
+                mapping or a pandas Series. A station that is left out sends nothing, or in one stream is
+                flagged absent.
             time_ns: The stamp, in Unix time. None takes the stream's next reporting instant, or the present
                 one if the caller has fallen more than two frames behind the clock.
             frequency_hz: For all stations, or by station. None is the nominal frequency.
@@ -234,18 +237,26 @@ def publish(
             running = BackgroundServer(server)
             try:
                 yield Publisher(server, streams, lossless)
-                _let_the_last_frames_leave(server, streams)
+                _let_the_last_frames_leave(running, streams)
             finally:
                 running.stop()
     except ServeError as error:
         raise InputError(str(error)) from None
 
 
-def _let_the_last_frames_leave(server: Server, streams: Sequence[PushedStream]) -> None:
-    """Those that a fault delays, or that a client has yet to take."""
+def _let_the_last_frames_leave(running: BackgroundServer, streams: Sequence[PushedStream]) -> None:
+    """Those that a fault delays, however long, and then those that a client has yet to take."""
     deadline_s = time.monotonic() + _LAST_FRAMES_S
-    while time.monotonic() < deadline_s:
-        with server.paused():
-            if not any(stream.has_frames_to_send for stream in streams):
-                return
+    while True:
+        with running.server.paused():
+            is_delaying = any(stream.is_delaying for stream in streams) and not running.wait(0)
+            unsent = [stream.outlet.url for stream in streams if stream.outlet.unsent_bytes]
+        if is_delaying:
+            deadline_s = time.monotonic() + _LAST_FRAMES_S
+        elif not unsent:
+            return
+        elif time.monotonic() > deadline_s:
+            lost = f"a client of {unsent[0]} had stopped reading, and did not get the last frames"
+            warnings.warn(lost, RuntimeWarning, stacklevel=4)
+            return
         time.sleep(_POLL_S)

@@ -101,6 +101,14 @@ def _numbers(
     pmu: PmuConfig, argument: str, given: Any, names: list[str], kinds: tuple[type, ...]
 ) -> list[Any]:
     values = given.tolist() if hasattr(given, "tolist") else given  # numpy's and pandas's
+    labels = list(given.keys()) if hasattr(given, "keys") else []
+    if labels != names and any(isinstance(label, str) for label in labels):
+        if sorted(map(str, labels)) != sorted(names) or len(set(labels)) < len(labels):
+            found = ", ".join(map(str, labels))
+            raise InputError(f"{argument} of {pmu.station}: expected {', '.join(names)}, and got {found:.80}")
+        values = [given[name] for name in names]
+    elif isinstance(given, Mapping):
+        values = list(given.values()) if labels == names else given
     are_numbers = isinstance(values, list | tuple) and all(isinstance(each, kinds) for each in values)
     if not are_numbers or len(values) != len(names):
         found = str(len(values)) if are_numbers else f"{given!r:.60}"

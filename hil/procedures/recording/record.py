@@ -98,6 +98,7 @@ def write_sources(
             if faults:
                 if not opened.live:  # a capture may bring a station at any time
                     faults.check_stations()
+                notes += faults.check_reached()
                 notes += [faults.note, "The counts above are those of the source, before the faults."]
     except OSError as error:
         cause = f"cannot write {error.filename or path}: {error.strerror or error}"

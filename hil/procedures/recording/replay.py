@@ -214,6 +214,7 @@ def _recorded(
             faults.check_stations()
             notes.append(faults.note)
         player = make_player(buffer)
+        notes += player.check_faults()
         server, on_start = _server_for(player, speed, faults.longest_delay_ns if faults else 0, on_notice)
         with server:
             pairs = zip(player.devices, transports(len(player.devices)), strict=True)

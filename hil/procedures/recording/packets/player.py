@@ -26,6 +26,14 @@ class Player:
             RecordedDevice(track, faults.stream_overlay() if faults else None) for track in buffer.tracks
         ]
 
+    def check_faults(self) -> list[str]:
+        """Refuse faults that the recording never reaches. Returns notes."""
+        if self._faults is None or self._loop:
+            return []
+        first = min(self._buffer.tracks, key=lambda track: track.first_at_ns)
+        end_ns = first.stamp_ns(first.first_frame) % NS_PER_S + self._buffer.length_ns
+        return self._faults.check_reached(end_ns / NS_PER_S + self._buffer.skipped_s)
+
     def start(self, earliest_ns: int) -> int | None:
         """Returns when the recording ends, unless it loops."""
         start_ns, tracks = earliest_ns, self._buffer.tracks

@@ -2,6 +2,7 @@ import threading
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -128,6 +129,35 @@ def test_faults_follow_the_stamps_of_a_simulator_that_outruns_the_clock():
     seconds = np.r_[0, 5, 30:150:5]
     assert_array_equal(got.time_ns, START_NS + seconds * 10**9)
     assert_allclose(got.first, 100 * np.exp(-2j * np.pi * 60e-3 * (seconds >= 100)), rtol=1e-6)
+
+
+def test_named_values_go_by_name_and_microseconds_are_refused():
+    with hil.publish({"NORTH": ["VA", "IA"]}) as out, Listener(*out.urls) as client:
+        out.wait_for_clients(60)
+        for values in (pd.Series({"IA": 5, "VA": 230}), {"IA": 5, "VA": 230}, pd.Series([230, 5], [7, 3])):
+            out.send({"NORTH": values})
+        with pytest.raises(hil.InputError, match="expected VA, IA, and got amperes, volts"):
+            out.send({"NORTH": pd.Series({"amperes": 5, "volts": 230})})
+        with pytest.raises(hil.InputError, match="nanoseconds"):
+            out.send({"NORTH": [230, 5]}, START_NS // 1000)
+        assert client.read(3).first.tolist() == [230] * 3
+
+
+def test_the_end_waits_for_delayed_frames_and_reports_those_that_a_client_left(monkeypatch):
+    monkeypatch.setattr("hil.procedures.publishing.publish._LAST_FRAMES_S", 0.05)
+    with hil.publish({"A": ["V1"]}, faults={"every_pmu": {"delay_ms": 300}}) as out:
+        client = Listener(*out.urls)
+        out.wait_for_clients(60)
+        out.send({"A": [100]})
+    with client:
+        assert client.read().first.tolist() == [100]
+    wide = {"WIDE": [f"V{k}" for k in range(2000)]}
+    with pytest.warns(RuntimeWarning, match="did not get the last frames"), hil.publish(wide) as out:
+        client = Listener(*out.urls, buffer_bytes=4096)
+        out.wait_for_clients(60)
+        for _ in range(50):
+            out.send({"WIDE": np.ones(2000)})
+    client.socket.close()
 
 
 def test_lossless_waits_for_a_client_that_would_be_dropped():

@@ -69,6 +69,13 @@ def test_a_fast_replay_sends_the_recordings_bytes(recording, speed):
     assert b"".join(each.raw for each in got.blocks) == recording.read_bytes()[-200 * NORTH.frame_bytes :]
 
 
+@pytest.mark.parametrize("name", ["out.pcap", "out.csv"])
+def test_one_fault_of_several_that_the_data_never_reaches_is_noted(recording, name):
+    steps = [{"start_s": start_s, "step_us": 9} for start_s in (4, 20)]
+    result = hil.record(recording, recording.with_name(name), faults={"every_pmu": {"time_faults": steps}})
+    assert "Some faults of NORTH begin after the data ends, and were not laid." in result.notes
+
+
 def test_holdover_is_flagged_and_a_missing_frequency_spoils_no_phasor(tmp_path):
     data = block(NORTH, SLOTS)
     data.pmus[0].frequency_hz[:] = np.nan
@@ -167,6 +174,11 @@ def test_a_pushed_stream_is_cut_and_comes_back():
         ),
         ('[[pmu]]\nstation = "NORTH"\n' * 2, "duplicate station"),
         ("", "add at least one"),
+        (
+            '[[pmu]]\nstation = "NORTH"\nrelock = "slew"\ntime_faults = [{ start_s = 20, step_us = 9 }]',
+            "the faults of NORTH begin at 20 s, and its data ends at 4.2 s",
+        ),
+        ("[every_pmu]\nchanges = [{ at_s = 5, loss_percent = 9 }]", "begin at 5 s"),
     ],
 )
 def test_a_wrong_faults_file_is_refused_and_leaves_no_file(cli, recording, text, cause):
