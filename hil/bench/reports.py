@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from hil.bench.interface import Received
 from hil.bench.signal import Floats, Phasors
 from hil.errors import BenchError, InputError
+from hil.sources.streams.fleet_block import split_all
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.reader import StreamReader
 from hil.sources.streams.samples import Channel, Samples, Station, concatenate
@@ -41,7 +42,7 @@ def decode(
 ) -> Reports:
     """`channels` gives the PMU's names for ours; without it they are recognised from the stream."""
     reader = StreamReader()
-    blocks = reader.feed_chunks(received.chunks, received.arrival_ns) + reader.restart()
+    blocks = split_all(reader.feed_chunks(received.chunks, received.arrival_ns) + reader.restart())
     names = list(dict.fromkeys(block.station.name for block in blocks))
     if not names:
         raise BenchError("the PMU sent no data frames")

@@ -4,7 +4,9 @@ Taken over a whole frame, checksum included, the CRC of an intact frame is 0.
 """
 
 from binascii import crc_hqx
+from collections.abc import Callable
 from functools import cache
+from itertools import combinations, count
 from typing import Any
 
 import numpy as np
@@ -13,16 +15,57 @@ from numpy.typing import NDArray
 SEED = 0xFFFF
 _POLYNOMIAL = 0x11021
 _MANY_FRAMES = 400  # below this, numpy's cost for each column outweighs a call for each frame
+_LONG_BYTES = 3000  # from here on, halving a frame costs less than summing the half (measured)
+_FOLD_SPREAD = 64  # so many powers give 41,664 sums of three, for the 32,767 that a power can be
 
 
 def checksum(data: bytes | bytearray | memoryview) -> int:
     return crc_hqx(data, SEED)
 
 
+def checksum_for(size: int) -> Callable[[Any, int], int]:
+    """The quickest equal of `crc_hqx` for data of this many bytes."""
+    return crc_hqx if size < _LONG_BYTES else _folded_checksum
+
+
+def _folded_checksum(data: Any, seed: int) -> int:
+    """Adding a multiple of the CRC's polynomial changes no CRC, so the front is added onto the back."""
+    rest = np.frombuffer(data, np.uint8).copy()
+    rest[0] ^= seed >> 8
+    rest[1] ^= seed & 0xFF
+    for front, distances in _folds(len(rest)):
+        moved = rest[:front]
+        for distance in distances:
+            onto = rest[distance : distance + front]
+            onto ^= moved
+        rest = rest[front:]
+    return crc_hqx(rest.data, 0)
+
+
+@cache
+def _folds(size: int) -> list[tuple[int, tuple[int, ...]]]:
+    """Each fold about halves the data: how many bytes it moves, and by which three distances.
+
+    With y = x^8, a byte can be moved so wherever y^a = y^b + y^c + y^d modulo the polynomial.
+    """
+    if size < _LONG_BYTES:
+        return []
+    powers = _shifts()
+    pairs = {powers[b] ^ powers[c]: (b, c) for b, c in combinations(range(_FOLD_SPREAD), 2)}
+    a, *lower = next(
+        (a, d, *pairs[powers[a] ^ powers[d]])
+        for a in count(size // 2 + _FOLD_SPREAD)
+        for d in range(_FOLD_SPREAD)
+        if powers[a] ^ powers[d] in pairs
+    )
+    return [(size - a, tuple(a - each for each in lower)), *_folds(a)]
+
+
 def checksums(rows: NDArray[np.uint8]) -> NDArray[np.uint16]:
     """The CRC of each row, whose length is even and at least 8, as in any data frame."""
     if len(rows) < _MANY_FRAMES:
-        return np.array([crc_hqx(row, SEED) for row in rows], np.uint16)
+        crc = checksum_for(rows.shape[1])
+        return np.array([crc(row, SEED) for row in rows], np.uint16)
     # Long division in 64-bit words, by ever smaller multiples of the CRC's polynomial G: G^16, G^4, G^2, G.
     lead = rows.shape[1] % 8 or 8
     first = (rows[:, :8].view(">u8")[:, 0] ^ np.uint64(SEED << 48)) >> 8 * (8 - lead)

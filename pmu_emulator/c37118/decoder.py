@@ -1,7 +1,5 @@
 """Bytes in, events out."""
 
-from binascii import crc_hqx
-
 from pmu_emulator.c37118 import fragments
 from pmu_emulator.c37118.checksum import SEED
 from pmu_emulator.c37118.config_reader import read_configuration
@@ -91,7 +89,7 @@ class Decoder:
         if buffer.taken == buffer.end and type(data) is bytes:
             # A live stream nearly always brings exactly one data frame.
             reader = self._readers.get(data[:PREFIX_BYTES])
-            if reader and (size := len(data)) == reader.frame_bytes and not crc_hqx(data, SEED):
+            if reader and (size := len(data)) == reader.frame_bytes and not reader.crc(data, SEED):
                 before, read = self._unbuffered_bytes, reader.read
                 self._unbuffered_bytes = before + size
                 return [read(data, buffer.end + before)]

@@ -1,4 +1,4 @@
-"""One data frame, to a block of one.
+"""One data frame of a lone PMU, to a block of one.
 
 A live stream brings frames singly, and then numpy's cost for each call is nearly all the work. So this
 does `block_reader`'s arithmetic in plain Python, and its arrays of one value are views of a record that one
@@ -9,13 +9,15 @@ nearly double the time.
 import struct
 from cmath import rect
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import chain, repeat
 from math import nan
 from typing import Any
 
 import numpy as np
 
-from pmu_emulator.c37118.block_reader import read_block
+from pmu_emulator.c37118.block_reader import BlockReader
+from pmu_emulator.c37118.checksum import checksum_for
 from pmu_emulator.c37118.envelope import HEAD, PREFIX_BYTES
 from pmu_emulator.c37118.frames import NS_PER_S, DataBlock, PmuData
 from pmu_emulator.c37118.layout import (
@@ -48,26 +50,25 @@ class _PmuDraft:
 class FrameReader:
     def __init__(self, layout: FrameLayout, version: int) -> None:
         self.frame_bytes = layout.frame_bytes
+        self.crc = checksum_for(layout.frame_bytes)
         self._layout = layout
         self._version = None if version == layout.configuration.version else version
         self._records = chain.from_iterable(iter(_blank_records, None))
-        self._reads = [self._read_of(_PmuReader(pmu)) for pmu in layout.pmus]
-        self.read: _Read = self._reads[0] if len(self._reads) == 1 else self._read_each
+        self.read: _Read = self._read_block
+        if len(layout.pmus) == 1:
+            self.read = self._read_of(_PmuReader(layout.pmus[0]))
+
+    @cached_property
+    def _blocks(self) -> BlockReader:
+        return BlockReader(self._layout)
 
     def read_many(self, raw: bytes, offset: int) -> DataBlock:
-        if len(raw) == self.frame_bytes:
-            return self.read(raw, offset)
-        return read_block(self._layout, raw, offset, self._version)
+        return self.read(raw, offset) if len(raw) == self.frame_bytes else self._read_block(raw, offset)
 
-    def _read_each(self, raw: bytes, offset: int) -> DataBlock:
-        if not self._reads:
-            return read_block(self._layout, raw, offset, self._version)
-        blocks = [read(raw, offset) for read in self._reads]
-        object.__setattr__(blocks[0], "pmus", tuple([block.pmus[0] for block in blocks]))
-        return blocks[0]
+    def _read_block(self, raw: bytes, offset: int) -> DataBlock:
+        return self._blocks.read(raw, offset, self._version)
 
     def _read_of(self, pmu: "_PmuReader") -> _Read:
-        """Gives a block that has this PMU alone."""
         configuration, version, records = self._layout.configuration, self._version, self._records
         parts_of, scalars_of, join, count = pmu.parts, pmu.scalars, pmu.join, pmu.count
         nominal_hz, has_extras, base = pmu.deviation_from_hz, pmu.has_extras, self._layout.time_base

@@ -1,12 +1,7 @@
 """Between complex and polar form. Sines and arctangents are most of the cost of a block."""
 
-from functools import cache
-
 import numpy as np
 from numpy.typing import NDArray
-
-_STEPS_PER_RAD = 4096
-_TABLE_RAD = 8  # covers angles from -pi to pi, and from 0 to 2 pi
 
 
 def from_polar(magnitude: NDArray[np.floating], angle_rad: NDArray[np.floating]) -> NDArray[np.complex128]:
@@ -16,38 +11,22 @@ def from_polar(magnitude: NDArray[np.floating], angle_rad: NDArray[np.floating])
     return phasors
 
 
-def from_polar_by_table(
-    magnitude: NDArray[np.floating], angle_rad: NDArray[np.floating], out: NDArray[np.complex128]
-) -> None:
-    """`from_polar` to within its last bit or two, in a third of the time.
+def from_polar_by_tangent(
+    magnitude: NDArray[np.float64], angle_rad: NDArray[np.float64], out: NDArray[np.complex128]
+) -> NDArray[np.complex128]:
+    """`from_polar` to within its last bits, with one tangent for a sine and a cosine. Spoils its input.
 
-    The nearest tabulated rotation is turned by what is left, whose sine and cosine need two terms each.
+    With t = tan(angle / 2) and k = 2 magnitude / (1 + t²), the phasor is (k - magnitude) + j k t.
     """
-    with np.errstate(over="ignore"):
-        rest = angle_rad * _STEPS_PER_RAD
-    if np.fmax.reduce(np.abs(rest), axis=None, initial=0) >= _TABLE_RAD * _STEPS_PER_RAD:
-        out[...] = from_polar(magnitude, angle_rad)
-        return
-    # In place, and never on two types at once, which numpy does through a small buffer.
-    steps = np.rint(rest)
-    rest -= steps  # exact, even in float32
-    rest *= 1 / _STEPS_PER_RAD
-    shortening = (rest * rest).astype(float, copy=False)
-    shortening *= magnitude
-    shortening *= 1 / 2
-    np.subtract(magnitude, shortening, out=out.real)
-    shortening *= -1 / 3
-    shortening += magnitude
-    np.multiply(rest.astype(float, copy=False), shortening, out=out.imag)
-    steps += _TABLE_RAD * _STEPS_PER_RAD
-    out *= _rotations().take(steps.astype(np.intp), mode="clip")  # a NaN has no place, and stays NaN
-
-
-@cache
-def _rotations() -> NDArray[np.complex128]:
-    steps = _TABLE_RAD * _STEPS_PER_RAD
-    angle_rad = np.arange(-steps, steps + 1) / _STEPS_PER_RAD
-    return from_polar(np.ones_like(angle_rad), angle_rad)
+    angle_rad *= 0.5
+    t = np.tan(angle_rad, out=angle_rad)
+    k = t * t
+    k += 1.0
+    np.divide(magnitude, k, out=k)
+    k += k
+    np.subtract(k, magnitude, out=out.real)
+    np.multiply(k, t, out=out.imag)
+    return out
 
 
 def angle_of(phasors: NDArray[np.complex128]) -> NDArray[np.float64]:

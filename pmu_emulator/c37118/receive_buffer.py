@@ -31,6 +31,7 @@ _SECOND_BYTES = bytes(
 _CLAIM = re.compile(b"%c(?=[%s]..)" % (SYNC, re.escape(_SECOND_BYTES)), re.DOTALL)
 _EXTENDED_COMMAND = re.compile(rb"\xaa[\x41\x42].{12}\x00%c" % CommandCode.EXTENDED, re.DOTALL)
 _FIRST_LOOK = 48  # frames checked one by one before whole slabs are, so that a short run wastes nothing
+_FIRST_LOOK_BYTES = 1 << 16
 _SLAB_BYTES = 1 << 21
 
 
@@ -105,7 +106,7 @@ class ReceiveBuffer:
         if prefix not in self._expected:
             available = min(available, 1)
         count = 0
-        while count < min(available, _FIRST_LOOK):
+        while count < min(available, _FIRST_LOOK, max(1, _FIRST_LOOK_BYTES // size)):
             at = start + count * size
             if not (self._bytes.startswith(prefix, at) and self._spans.intact(self._bytes, at, at + size)):
                 return count * size

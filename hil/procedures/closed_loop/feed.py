@@ -8,6 +8,7 @@ from hil.diagnosis.stamps import StampCheck
 from hil.errors import BenchError
 from hil.scenario.emulation import Emulation
 from hil.sources.client.loopback import Loopback
+from hil.sources.streams.fleet_block import split_all
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.reader import StreamReader
 from hil.sources.streams.samples import Samples
@@ -55,7 +56,7 @@ class Feed:
             for device, reader in zip(devices, readers, strict=True):
                 for output in device.advance(min(block_ns + _BLOCK_NS, self._end_ns)):
                     if isinstance(output, Frames):
-                        yield from reader.feed_chunks(output.frames, output.send_ns)
+                        yield from split_all(reader.feed_chunks(output.frames, output.send_ns))
         for reader in readers:
             yield from reader.restart()
 

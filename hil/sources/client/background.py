@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from hil.errors import BenchError
 from hil.sources.client.client import Client
+from hil.sources.streams.fleet_block import FleetBlock, split_all
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.samples import Samples, Station
 
@@ -20,7 +21,7 @@ class BackgroundClient:
         self._client = Client(urls, **options)
         self._thread = threading.Thread(target=self._run, name="pmu client", daemon=True)
         self._lock = threading.Lock()
-        self._samples: list[Samples] = []
+        self._blocks: list[FleetBlock] = []
         self._untaken_frames = 0
         self._health: list[StreamHealth] = []
         self._error: Exception | None = None
@@ -58,12 +59,15 @@ class BackgroundClient:
         return self._health
 
     def take(self) -> list[Samples]:
+        return split_all(self.take_blocks())
+
+    def take_blocks(self) -> list[FleetBlock]:
         """All that has come since the last call."""
         if self._error:
             raise self._error
         with self._lock:
-            samples, self._samples, self._untaken_frames = self._samples, [], 0
-        return samples
+            blocks, self._blocks, self._untaken_frames = self._blocks, [], 0
+        return blocks
 
     def _run(self) -> None:
         try:
@@ -73,10 +77,10 @@ class BackgroundClient:
             self._error = error
 
     def _read(self, duration_s: float) -> None:
-        samples = self._client.read(duration_s)
+        blocks = self._client.read_blocks(duration_s)
         self._health = self._client.health()
         with self._lock:
-            self._samples += samples
-            self._untaken_frames += sum(map(len, samples))
+            self._blocks += blocks
+            self._untaken_frames += sum(block.stat.size for block in blocks)
         if self._untaken_frames > MAX_UNTAKEN_FRAMES:
             raise BenchError(f"over {MAX_UNTAKEN_FRAMES:,} frames were left unread; call take() more often")

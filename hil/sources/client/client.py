@@ -12,6 +12,7 @@ from hil.sources.client.dialogue import NEVER_NS
 from hil.sources.client.listening_port import ListeningPort
 from hil.sources.client.traffic import Traffic
 from hil.sources.streams.channels import StationNames
+from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.samples import Samples, Station
 from pmu_emulator.c37118 import Configuration
@@ -63,7 +64,7 @@ class Client:
             self._reactor.close()
             raise
         self._ports = [each for each in self._sources if isinstance(each, ListeningPort)]
-        self._samples: deque[Samples] = deque()
+        self._blocks: deque[FleetBlock] = deque()
         self._opened = self._stopping = False
         self._waits_for_data = waits_for_data
         self._decodes_in_turns = decodes_in_turns  # needless if each `read` is short, since its end decodes
@@ -123,22 +124,28 @@ class Client:
             raise InputError(str(error)) from None
 
     def stream(self, duration_s: float | None = None) -> Iterator[Samples]:
+        return (samples for block in self._stream(duration_s) for samples in block.split())
+
+    def _stream(self, duration_s: float | None) -> Iterator[FleetBlock]:
         """The duration counts from when every source has given data."""
         self.connect(duration_s)
         end_ns = NEVER_NS if duration_s is None else self.timeline.now_ns() + round(duration_s * NS_PER_S)
         while not self._stopping and self.timeline.now_ns() < end_ns:
             self._work(end_ns)
-            while self._samples:
-                yield self._samples.popleft()
+            while self._blocks:
+                yield self._blocks.popleft()
         self._stopping = False
         self._reactor.poll()
         for connection in self.connections:
-            self._samples += connection.decode()
-        while self._samples:
-            yield self._samples.popleft()
+            self._blocks += connection.decode()
+        while self._blocks:
+            yield self._blocks.popleft()
 
     def read(self, duration_s: float) -> list[Samples]:
         return list(self.stream(duration_s))
+
+    def read_blocks(self, duration_s: float) -> list[FleetBlock]:
+        return list(self._stream(duration_s))
 
     def stop(self) -> None:
         self._stopping = True
@@ -188,5 +195,5 @@ class Client:
             self._next_turn_ns += self._turn_ns
             self._turns.rotate(-1)
             if self._decodes_in_turns or now_ns >= self._turns[-1].deadline_ns:
-                self._samples += self._turns[-1].decode()
+                self._blocks += self._turns[-1].decode()
             self._turns[-1].check_time()

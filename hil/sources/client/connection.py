@@ -13,8 +13,8 @@ from hil.sources.client.links import Destination, DeviceLink, link_for
 from hil.sources.client.senders import Datagram, FirstSender
 from hil.sources.client.traffic import Route, Traffic
 from hil.sources.streams.channels import StationNames
+from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.reader import StreamReader
-from hil.sources.streams.samples import Samples
 from pmu_emulator.c37118 import Configuration, Event
 from pmu_emulator.serving.errors import ServeError
 from pmu_emulator.serving.reactor import Reactor
@@ -63,7 +63,7 @@ class Connection:
         self._gathered = bytearray()
         self._reads = array("q")  # the size and the time of each, by turns
         self._only_gathers = False  # `received` has nothing else to do
-        self._samples: list[Samples] = []
+        self._blocks: list[FleetBlock] = []
         self._takes_stored = False  # once the device has had its chance to send its own configuration
         self._sender = FirstSender()
 
@@ -143,18 +143,18 @@ class Connection:
         else:
             self.give_up(self.diagnosis())
 
-    def decode(self) -> list[Samples]:
+    def decode(self) -> list[FleetBlock]:
         """All that has come since the last call."""
         self._digest()
         self._speak()
         self._quiet_s = self.dialogue.quiet_s(self._timeline.now_ns())
-        samples, self._samples = self._samples, []
-        return samples
+        blocks, self._blocks = self._blocks, []
+        return blocks
 
     def give_up(self, complaint: str) -> None:
         """Close, and try again after a wait that doubles with each failure in a row."""
         self._digest()
-        self._samples += self.reader.restart()
+        self._blocks += self.reader.restart()
         # A device that comes to us may say all that it has, and leave, before it is asked.
         self.has_given_data |= self.address.listens and self.dialogue.last_data_ns is not None
         self._record(complaint)
@@ -201,7 +201,7 @@ class Connection:
             self._on_traffic(Traffic(self.address.url, time_ns, data, True, *route, self._number))
         if self.address.udp_port and route.protocol == "tcp":
             self._digest()
-            self._samples += self.reader.feed_answers(data)
+            self._blocks += self.reader.feed_answers(data)
             self._speak()
             return
         self._gathered += data
@@ -236,7 +236,7 @@ class Connection:
     def diagnosis(self, hung_up: bool = False) -> str:
         """Why no data comes. Garbage is reported only once it ends, so it is ended first."""
         self._digest()
-        self._samples += self.reader.restart()
+        self._blocks += self.reader.restart()
         return self.dialogue.complaint(hung_up)
 
     def _is_steady(self) -> bool:
@@ -256,12 +256,12 @@ class Connection:
         if self._gathered:
             data, reads = bytes(self._gathered), np.frombuffer(self._reads, np.int64)
             self._gathered, self._reads = bytearray(), array("q")
-            self._samples += self.reader.feed_packets(data, reads[::2].cumsum(), reads[1::2])
+            self._blocks += self.reader.feed_packets(data, reads[::2].cumsum(), reads[1::2])
 
     def _speak(self) -> None:
         if self._takes_stored and self.dialogue.streaming:
             self._takes_stored = False
-            self._samples += self.reader.assume_stored_configurations()
+            self._blocks += self.reader.assume_stored_configurations()
         if self.reader.awaits_configuration:
             self.dialogue.doubt_configuration(self._timeline.now_ns())
         self._only_gathers = self._is_steady() and not (self._on_traffic or self.address.udp_port)

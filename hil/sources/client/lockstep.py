@@ -19,6 +19,7 @@ from hil.sources.client.connection import Connection
 from hil.sources.client.dialogue import NEVER_NS
 from hil.sources.client.traffic import Route, Traffic
 from hil.sources.streams.channels import StationNames
+from hil.sources.streams.fleet_block import split_all
 from hil.sources.streams.samples import Samples, concatenate
 from pmu_emulator.device import Device, Frames, LinkDown, Output
 from pmu_emulator.serving.outlet import Outlet
@@ -115,7 +116,7 @@ class Lockstep:
             self._settle()
 
     def decode(self) -> list[Samples]:
-        blocks = self.connection.decode()
+        blocks = split_all(self.connection.decode())
         self._settle()
         blocks.sort(key=lambda block: block.station.name)
         return [concatenate(list(run)) for _, run in groupby(blocks, key=lambda block: block.station)]

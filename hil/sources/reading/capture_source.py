@@ -16,7 +16,7 @@ from hil.sources.streams.channels import StationNames
 from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.reader import StreamReader
-from hil.sources.streams.samples import Samples, Station
+from hil.sources.streams.samples import Station
 from pmu_emulator.c37118 import Configuration, at_level
 from pmu_emulator.serving.sockets import url_place
 from pmu_emulator.timing import NS_PER_S
@@ -80,10 +80,10 @@ class CaptureSource:
             if size >= _STEP_BYTES and (size >= 4 * _STEP_BYTES or _comes_after(wire, step.wire[-1])):
                 yield self._in_station_order(step)
                 step, size = SourceBlock(), 0
-            step.blocks.extend(map(FleetBlock.of, self._feed(wire)))
+            step.blocks.extend(self._feed(wire))
             step.wire.append(wire)
             size += len(wire.chunk.data) + 200
-        step.blocks.extend(FleetBlock.of(s) for reader in self._readers.values() for s in reader.restart())
+        step.blocks.extend(block for reader in self._readers.values() for block in reader.restart())
         yield self._in_station_order(step)
 
     def _in_station_order(self, step: SourceBlock) -> SourceBlock:
@@ -92,7 +92,7 @@ class CaptureSource:
         step.blocks.sort(key=lambda block: place.get(block.stations[0].name, len(place)))
         return step
 
-    def _feed(self, wire: DeviceBytes) -> list[Samples]:
+    def _feed(self, wire: DeviceBytes) -> list[FleetBlock]:
         chunk, reader = wire.chunk, self._reader(wire.device)
         if wire.is_command:
             reader.feed_commands(chunk.data, None if chunk.time_ns is None else int(chunk.time_ns[0]))

@@ -15,7 +15,6 @@ from hil.sources.captures.flows import STANDARD_PORTS
 from hil.sources.client.client import Client
 from hil.sources.client.traffic import Traffic
 from hil.sources.reading.part import DeviceBytes, SourceBlock
-from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.samples import Station
 from pmu_emulator.c37118 import Configuration
@@ -75,8 +74,7 @@ class LiveSource:
         timeline = self._client.timeline
         start_ns, left_s = timeline.now_ns(), self._duration_s
         while True:
-            read = self._client.read(min(self._step_s, left_s))
-            yield SourceBlock([FleetBlock.of(samples) for samples in read], self._wire())
+            yield SourceBlock(self._client.read_blocks(min(self._step_s, left_s)), self._wire())
             left_s = self._duration_s - (timeline.now_ns() - start_ns) / NS_PER_S
             if self._interrupted or left_s < 1 / NS_PER_S:
                 return

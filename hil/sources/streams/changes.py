@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from hil.sources.streams.samples import joined_if_whole
 from pmu_emulator.c37118 import Configuration, DataBlock, Decoder, PmuConfig, PmuData, stat
+from pmu_emulator.c37118.side_by_side import side_by_side
 
 LONGEST_HOLD_S = 2.0  # the client has its answer within a second, even from a relay that must be turned off
 
@@ -62,7 +63,7 @@ class ChangeGuard:
         """What can be passed on now."""
         block = timed.block
         is_quiet = self._flagged is not None and not (self._any_flagged or self.awaits_configuration)
-        if is_quiet and not any((pmu.stat & stat.CONFIG_CHANGE).any() for pmu in block.pmus):
+        if is_quiet and not _flags(block).any():
             return [timed]
         edges = self._follow(block)
         passed = []
@@ -144,8 +145,7 @@ class ChangeGuard:
 
 
 def _flags(block: DataBlock) -> Flags:
-    words = np.array([pmu.stat for pmu in block.pmus], np.uint16).reshape(-1, len(block))
-    return np.asarray(words.T & stat.CONFIG_CHANGE != 0)
+    return np.asarray(side_by_side(block).stat & stat.CONFIG_CHANGE != 0)
 
 
 def _after_last_flag(flags: Flags) -> int:

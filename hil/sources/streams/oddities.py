@@ -30,8 +30,9 @@ class Oddities:
 
     def add(self, block: DataBlock) -> None:
         self._check_fractions(block)
-        if len(self._has_grid_frequency) < len(block.pmus):
-            for index, pmu in enumerate(block.configuration.pmus):
+        pmus = block.configuration.pmus
+        if len(self._has_grid_frequency) < len(pmus):
+            for index, pmu in enumerate(pmus):
                 if index not in self._has_grid_frequency:
                     self._check_frequency(index, pmu, block.pmus[index])
 

@@ -1,4 +1,4 @@
-"""The one path from a device's bytes to `Samples`, for live sources and captures alike. No I/O."""
+"""The one path from a device's bytes to `FleetBlock`s, for live sources and captures alike. No I/O."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from hil.sources.streams import causes
 from hil.sources.streams.changes import Arrivals, decode_run
 from hil.sources.streams.channels import StationNames
+from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.health import StreamHealth
-from hil.sources.streams.samples import Samples, Station
+from hil.sources.streams.samples import Station
 from hil.sources.streams.stream import Stream
 from hil.sources.streams.tally import LATE_AFTER_S
 from pmu_emulator.c37118 import (
@@ -70,7 +71,7 @@ class StreamReader:
         self._held_bytes = 0
         self._last_arrival_ns: int | None = None
         self._waiting: dict[int, Stream] = {}  # streams with blocks queued
-        self._ready: list[Samples] = []
+        self._ready: list[FleetBlock] = []
 
     @property
     def stations(self) -> tuple[Station, ...]:
@@ -91,14 +92,14 @@ class StreamReader:
         """The notes that bear on the values, and so belong in every result."""
         return [text for stream in self._streams.values() for text in self._warnings_of(stream)]
 
-    def feed(self, data: bytes, arrival_ns: int | None = None) -> list[Samples]:
+    def feed(self, data: bytes, arrival_ns: int | None = None) -> list[FleetBlock]:
         return self.feed_packets(data, [len(data)], None if arrival_ns is None else [arrival_ns])
 
-    def feed_chunks(self, chunks: Sequence[bytes], arrival_ns: Sequence[int]) -> list[Samples]:
+    def feed_chunks(self, chunks: Sequence[bytes], arrival_ns: Sequence[int]) -> list[FleetBlock]:
         ends = np.fromiter(map(len, chunks), np.int64, len(chunks)).cumsum()
         return self.feed_packets(b"".join(chunks), ends, arrival_ns)
 
-    def feed_packets(self, data: bytes, ends: ArrayLike, arrival_ns: ArrayLike | None) -> list[Samples]:
+    def feed_packets(self, data: bytes, ends: ArrayLike, arrival_ns: ArrayLike | None) -> list[FleetBlock]:
         """Packet i ends at `data[ends[i]]`. A frame arrives with its last byte."""
         if not data:
             return []
@@ -123,14 +124,14 @@ class StreamReader:
             if isinstance(event, Command):
                 self._command(event, arrival_ns)
 
-    def feed_answers(self, data: bytes) -> list[Samples]:
+    def feed_answers(self, data: bytes) -> list[FleetBlock]:
         """Bytes from the device's TCP connection, where its data comes apart over UDP."""
         for event in self._answer_decoder.feed(data):
             if not isinstance(event, DataBlock | UnknownData):
                 self._handle(event, None)
         return self._collect()
 
-    def restart(self) -> list[Samples]:
+    def restart(self) -> list[FleetBlock]:
         """The connection broke, or the input ended: give up the unfinished frame."""
         self._command_decoder.flush()
         self._answer_decoder.flush()
@@ -138,14 +139,14 @@ class StreamReader:
             frames = len(event) if isinstance(event, DataBlock) else 1
             last_ns = self._last_arrival_ns
             self._handle(event, None if last_ns is None else np.full(frames, last_ns))
-        self._ready += [samples for stream in self._streams.values() for samples in stream.stop_holding()]
+        self._ready += [block for stream in self._streams.values() for block in stream.stop_holding()]
         return self._collect()
 
     def forget_configurations(self) -> None:
         """The device may have changed between connections, so its data waits. Call `restart` first."""
         self._decoder, self._held, self._held_bytes, self._stopped_ns = Decoder(), {}, 0, {}
 
-    def assume_stored_configurations(self) -> list[Samples]:
+    def assume_stored_configurations(self) -> list[FleetBlock]:
         """After `forget_configurations`, for the streams whose own configuration has never come."""
         for configuration in self._stored:
             if configuration.idcode in self._configured_by_device:
@@ -294,7 +295,7 @@ class StreamReader:
         if text not in self._notes and len(self._notes) < _MAX_NOTES:
             self._notes.append(text)
 
-    def _collect(self) -> list[Samples]:
+    def _collect(self) -> list[FleetBlock]:
         ready = self._ready + [block for stream in self._waiting.values() for block in stream.drain()]
         self._ready, self._waiting = [], {}
         return ready

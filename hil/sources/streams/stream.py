@@ -1,4 +1,4 @@
-"""The frames of one IDCODE: its configuration, its stations' samples and its counts."""
+"""The frames of one IDCODE: its configuration, its stations' values and its counts."""
 
 from collections import Counter
 from collections.abc import Hashable
@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 from hil.sources.streams import causes
 from hil.sources.streams.changes import Arrivals, ChangeGuard, TimedBlock, decode_run
 from hil.sources.streams.channels import StationNames, infer_phases
+from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.leap import LeapCounter
 from hil.sources.streams.oddities import Oddities
-from hil.sources.streams.samples import Carriage, Channel, Samples, Station, joined_if_whole
+from hil.sources.streams.samples import Carriage, Channel, Station, joined_if_whole
 from hil.sources.streams.tally import FrameTally
 from pmu_emulator.c37118 import Configuration, DataBlock
+from pmu_emulator.c37118.side_by_side import side_by_side
 from pmu_emulator.timing import NS_PER_S
 
 Scalar = TypeVar("Scalar", bound=np.generic)
@@ -47,7 +49,7 @@ class Stream:
         """STAT has told of a change, and the configuration has not come since."""
         return self._guard.awaits_configuration
 
-    def configure(self, configuration: Configuration) -> list[Samples]:
+    def configure(self, configuration: Configuration) -> list[FleetBlock]:
         """Returns what was queued. CFG-3 says more than CFG-2, so it stands until either shows a change."""
         former = self._by_level.get(configuration.level)
         current = self.configuration
@@ -58,7 +60,7 @@ class Stream:
         else:
             before, after = self._guard.confirm(), []
         self._queued += before
-        samples, self._queued = self.drain(), after
+        drained, self._queued = self.drain(), after
         self._by_level[configuration.level] = configuration
         best = self._by_level[max(self._by_level)]
         if best != current:
@@ -66,7 +68,7 @@ class Stream:
             self._oddities.configure(best)
             self._tally.change_rate(best.rate or 1.0, NS_PER_S / (best.time_base & 0xFFFFFF))
             self._leaps.period_ns = NS_PER_S / (best.rate or 1.0)
-        return samples + self.drain()
+        return drained + self.drain()
 
     def resume(self, pause_ns: int | None) -> None:
         self._tally.resume(pause_ns)
@@ -83,12 +85,12 @@ class Stream:
         """Frames that came before their configuration."""
         self._queued += self._guard.admit_earlier(TimedBlock(block, arrival_ns))
 
-    def stop_holding(self) -> list[Samples]:
+    def stop_holding(self) -> list[FleetBlock]:
         """The input breaks off, so no configuration will follow for the frames that wait."""
         self._queued += self._guard.give_up()
         return self.drain()
 
-    def drain(self) -> list[Samples]:
+    def drain(self) -> list[FleetBlock]:
         if not self._queued:
             return []
         queued, self._queued = self._queued, []
@@ -98,21 +100,26 @@ class Stream:
         time_ns, quality = _join([b.time_ns for b in blocks]), _join([b.time_quality for b in blocks])
         arrival_ns = _join(arrivals) if len(arrivals) == len(blocks) else None
         leap_s = self._leaps.count(time_ns, quality)
-        samples = []
-        for index, station in enumerate(self.stations):
-            parts = [block.pmus[index] for block in blocks]
-            phasors, stat = _join([part.phasors for part in parts]), _join([part.stat for part in parts])
-            frequency_hz = _join([part.frequency_hz for part in parts])
-            rocof_hz_s = _join([part.rocof_hz_s for part in parts])
-            samples.append(
-                Samples(
-                    *(station, time_ns, phasors, frequency_hz, rocof_hz_s, stat, quality, arrival_ns, leap_s),
-                    joined_if_whole([part.analogs for part in parts]) if station.analogs else None,
-                    joined_if_whole([part.digitals for part in parts]) if station.digitals else None,
-                )
-            )
-        self._tally.add(samples[0].continuous_ns if samples else time_ns, arrival_ns)
-        return samples
+        self._tally.add(
+            time_ns if leap_s is None else time_ns + leap_s.astype(np.int64) * NS_PER_S, arrival_ns
+        )
+        if not self.stations:
+            return []
+        values = [side_by_side(block) for block in blocks]
+        block = FleetBlock(
+            stations=self.stations,
+            time_ns=time_ns,
+            phasors=_join([each.phasors for each in values]),
+            frequency_hz=_join([each.frequency_hz for each in values]),
+            rocof_hz_s=_join([each.rocof_hz_s for each in values]),
+            stat=_join([each.stat for each in values]),
+            time_quality=quality[:, None].repeat(len(self.stations), axis=1),
+            arrival_ns=arrival_ns,
+            leap_s=leap_s,
+            analogs=joined_if_whole([each.analogs for each in values]),
+            digitals=joined_if_whole([each.digitals for each in values]),
+        )
+        return [block]
 
     def health(self, source: str) -> StreamHealth:
         rate = (self.configuration.rate or None) if self.configuration else None

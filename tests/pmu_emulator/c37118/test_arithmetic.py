@@ -5,8 +5,8 @@ from binascii import crc_hqx
 import numpy as np
 import pytest
 
-from pmu_emulator.c37118.checksum import checksums
-from pmu_emulator.c37118.polar import angle_of, from_polar_by_table
+from pmu_emulator.c37118.checksum import checksum_for, checksums
+from pmu_emulator.c37118.polar import angle_of, from_polar_by_tangent
 
 
 @pytest.mark.parametrize("size", [*range(14, 24, 2), 32, 34, 70, 1000])
@@ -15,16 +15,23 @@ def test_checksums_of_many_frames(size):
     assert checksums(rows).tolist() == [crc_hqx(row.tobytes(), 0xFFFF) for row in rows]
 
 
+def test_checksums_of_long_frames():
+    rng = np.random.default_rng(1)
+    for size in [2999, 3000, 3001, 10_016, 65_535, *rng.integers(3000, 65_535, 30).tolist()]:
+        data = rng.bytes(size)
+        assert checksum_for(size)(data, 0xFFFF) == crc_hqx(data, 0xFFFF)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("widest_rad", [1e-6, 7.99, 1000])
-def test_the_table_is_as_good_as_sine_and_cosine(dtype, widest_rad):
+def test_the_tangent_is_as_good_as_sine_and_cosine(dtype, widest_rad):
     rng = np.random.default_rng(1)
     magnitude, angle_rad = (
         rng.uniform(1, 1e6, 20_000),
         rng.uniform(-widest_rad, widest_rad, 20_000).astype(dtype),
     )
     phasors = np.empty(20_000, complex)
-    from_polar_by_table(magnitude, angle_rad, phasors)
+    from_polar_by_tangent(magnitude, angle_rad.astype(float), phasors)
     assert np.abs(phasors / (magnitude * np.exp(1j * angle_rad.astype(float))) - 1).max() < 2e-15
 
 

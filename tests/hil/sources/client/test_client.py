@@ -12,6 +12,7 @@ import pytest
 from hil.errors import InputError
 from hil.sources.client.background import BackgroundClient
 from hil.sources.client.client import Client
+from hil.sources.streams.fleet_block import split_all
 from hil.sources.streams.reader import StreamReader
 from pmu_emulator.c37118 import CommandCode, decode, encode
 from pmu_emulator.device import Reconfigured
@@ -167,7 +168,9 @@ def test_the_raw_bytes_of_both_directions_are_handed_on():
     codes = [decode(each.data)[0].code for each in traffic if not each.from_device]
     assert codes == [5, 6, 3, 2, 1]  # CFG-2, CFG-3, header, data on, data off
     heard = [each for each in traffic if each.from_device]
-    again = StreamReader().feed_chunks([each.data for each in heard], [each.time_ns for each in heard])
+    again = split_all(
+        StreamReader().feed_chunks([each.data for each in heard], [each.time_ns for each in heard])
+    )
     assert np.array_equal(*(np.concatenate([b.arrival_ns for b in run]) for run in (again, blocks)))
     assert {each.device for each in traffic} == {("127.0.0.1", server.outlets[0].port)}
 

@@ -3,6 +3,7 @@ import psutil
 import pytest
 
 from hil.sources.client.loopback import Loopback
+from hil.sources.streams.fleet_block import split_all
 from hil.sources.streams.reader import StreamReader
 from hil.sources.streams.samples import concatenate
 from pmu_emulator.device import LinkDown, Reconfigured
@@ -109,7 +110,9 @@ def test_the_tapped_bytes_give_the_same_samples_again():
     with Loopback([device(delay_ns=5)], VirtualTime(START_NS), on_traffic=traffic.append) as loop:
         live = concatenate(loop.read(at(1)))
     heard = [each for each in traffic if each.from_device]
-    (again,) = StreamReader().feed_chunks([each.data for each in heard], [each.time_ns for each in heard])
+    (again,) = split_all(
+        StreamReader().feed_chunks([each.data for each in heard], [each.time_ns for each in heard])
+    )
     assert np.array_equal(again.arrival_ns, live.arrival_ns)
     assert np.array_equal(again.phasors, live.phasors)
 

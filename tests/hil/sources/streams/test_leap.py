@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from hil.sources.streams.fleet_block import split_all
 from hil.sources.streams.reader import StreamReader
 from hil.sources.streams.samples import concatenate
 from pmu_emulator.c37118 import encode
@@ -29,7 +30,9 @@ def read(frames, rate, block=1000):
     reader = StreamReader()
     reader.feed(encode(configuration(rate=rate)))
     pieces = [b"".join(frames[start : start + block]) for start in range(0, len(frames), block)]
-    return concatenate([each for piece in pieces for each in reader.feed(piece)]), reader.health()[0]
+    return concatenate([each for piece in pieces for each in split_all(reader.feed(piece))]), reader.health()[
+        0
+    ]
 
 
 @pytest.mark.parametrize(("rate", "block"), [(50, 1), (50, 1000), (1, 1000)])

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hil.sources.captures import read_capture
+from hil.sources.streams.fleet_block import split_all
 from hil.sources.streams.reader import StreamReader
 from hil.sources.streams.samples import concatenate
 from pmu_emulator.c37118 import (
@@ -46,7 +47,7 @@ def test_any_cutting_gives_the_same_samples_and_counts(sizes):
     reader, blocks, start = StreamReader(), [], 0
     while start < len(stream):
         size = sizes[start % len(sizes)]
-        blocks += reader.feed(stream[start : start + size])
+        blocks += split_all(reader.feed(stream[start : start + size]))
         start += size
     (health,) = reader.health()
     assert numbers_in(blocks) == [0, 1, 3, 2, 5, 5, 6, 9]
@@ -58,7 +59,7 @@ def test_any_cutting_gives_the_same_samples_and_counts(sizes):
 def test_a_frame_arrives_with_its_last_byte():
     size, stream = CONFIG.frame_bytes, data(range(4))
     chunks = [stream[: size - 1], stream[size - 1 : 3 * size], stream[3 * size :]]
-    (samples,) = StreamReader(configurations=[CONFIG]).feed_chunks(chunks, [10, 20, 30])
+    (samples,) = split_all(StreamReader(configurations=[CONFIG]).feed_chunks(chunks, [10, 20, 30]))
     assert samples.arrival_ns.tolist() == [20, 20, 20, 30]
 
 
@@ -68,7 +69,7 @@ def test_data_before_its_configuration_is_kept_with_its_arrival_times():
     (health,) = reader.health()
     assert (health.idcode, health.undecoded_frames, health.bad_frames) == (7, 3, 0)
     assert "--config" in health.notes[0]
-    (samples,) = reader.feed(encode(CONFIG) + data([3]), 4)
+    (samples,) = split_all(reader.feed(encode(CONFIG) + data([3]), 4))
     assert (numbers_in([samples]), samples.arrival_ns.tolist()) == ([0, 1, 2, 3], [1, 2, 3, 4])
     assert (reader.health()[0].undecoded_frames, reader.health()[0].notes) == (0, ())
 
@@ -94,7 +95,7 @@ def test_several_pmus_with_their_own_formats_and_unusable_names():
         PmuConfig("", 3, channels),
     )
     config, reader = replace(CONFIG, pmus=pmus), StreamReader()
-    blocks = reader.feed(encode(config) + data(range(5), config))
+    blocks = split_all(reader.feed(encode(config) + data(range(5), config)))
     assert {b.station.name: numbers_in([b]) for b in blocks} == {
         name: [0, 1, 2, 3, 4] for name in ("X", "X#2", "ID3")
     }
@@ -107,21 +108,25 @@ def test_interleaved_idcodes_are_counted_apart_or_left_out():
     both, one = StreamReader(), StreamReader(idcode=8)
     both.feed(stream)
     assert [(each.idcode, each.lost_frames) for each in both.health()] == [(7, 0), (8, 4)]
-    assert [block.station.name for block in one.feed(stream)] == ["BETA"]
+    assert [block.station.name for block in split_all(one.feed(stream))] == ["BETA"]
 
 
 def test_a_periodic_cfg2_does_not_undo_what_cfg3_told():
     pmu = PmuConfig("A NAME OF MORE THAN SIXTEEN BYTES", 7, (PhasorChannel("BUS", phase="+"),))
     full, reader = replace(CONFIG, pmus=(pmu,), level=3), StreamReader()
     short = encode(at_level(full, 2))
-    blocks = reader.feed(short + encode(full) + data([0]) + short + data([1])) + reader.feed(data([2]))
+    blocks = split_all(
+        reader.feed(short + encode(full) + data([0]) + short + data([1])) + reader.feed(data([2]))
+    )
     assert {(b.station.name, b.station.channels[0].phase) for b in blocks} == {(pmu.station, "+")}
     assert (numbers_in(blocks), reader.health()[0].configuration_changes) == ([0, 1, 2], 0)
 
 
 def test_a_changed_cfg2_does_replace_cfg3():
     wider, reader = with_channels(CONFIG, "VA", "VB"), StreamReader()
-    blocks = reader.feed(encode(at_level(CONFIG, 3)) + data([0]) + encode(wider) + data([1], wider))
+    blocks = split_all(
+        reader.feed(encode(at_level(CONFIG, 3)) + data([0]) + encode(wider) + data([1], wider))
+    )
     assert [block.phasors.shape for block in blocks] == [(1, 1), (1, 2)]
     assert (reader.health()[0].configuration_changes, reader.health()[0].lost_frames) == (1, 0)
     with pytest.raises(ValueError, match="channels"):
@@ -141,7 +146,7 @@ def test_a_pause_is_told_from_loss_by_the_commands_for_that_stream(idcode, expec
 
 def test_a_frame_cut_off_by_a_reconnection_is_bad_and_spoils_no_other():
     reader = StreamReader(configurations=[CONFIG])
-    blocks = reader.feed(data([0, 1])[:-5]) + reader.restart() + reader.feed(data([2]))
+    blocks = split_all(reader.feed(data([0, 1])[:-5]) + reader.restart() + reader.feed(data([2])))
     assert (numbers_in(blocks), reader.health()[0].bad_frames) == ([0, 2], 1)
 
 
@@ -167,7 +172,7 @@ def test_a_stream_that_states_no_rate_is_read_but_not_judged():
 def test_any_stamps_and_flags_are_read(frames, timed):
     reader = StreamReader(configurations=[CONFIG])
     stream = [data_frames(CONFIG, [0], time_ns=np.array([s * 10**9]), quality=q)[0] for s, q in frames]
-    (samples,) = reader.feed(b"".join(stream), 1_700_000_000 * 10**9 if timed else None)
+    (samples,) = split_all(reader.feed(b"".join(stream), 1_700_000_000 * 10**9 if timed else None))
     assert samples.time_quality.tolist() == [quality for _, quality in frames]
     assert reader.health()[0].data_frames == len(frames)
 
