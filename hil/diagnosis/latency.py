@@ -1,110 +1,119 @@
-"""One station's arrival times less its stamps, summed up in flat memory.
+"""A fleet's arrival times less its stamps, summed up in flat memory.
 
-A network only ever adds delay, so the least latency of each second, its floor, follows the two clocks.
+A network only ever adds delay, so the least latency of a stretch, its floor, follows the two clocks.
+A floor is held as the complex number latency + i stamp: numpy orders those by their real part, so the least
+of them carries its time along. Stretches are counted in frames, so nothing depends on how blocks are cut.
 """
-
-import math
-from collections import deque
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hil.diagnosis import stamp_limits as limits
+from hil.sources.streams.gathering import FrameTable, Indices, group_starts
 from pmu_emulator.timing import NS_PER_S
 
+Reals = NDArray[np.float64]
 _MOST_SAMPLED = 2048  # frames; the median is exact up to here, and within 2 % in rank beyond
-_MOST_FLOORS = 64
-_RECENT_SECONDS = 3
-_MADE_UP_NS = 1000  # a converter gives a frame its stamp as its arrival, to a capture's microsecond
-_SET_BACK_NS = NS_PER_S // 4  # more than captures from several interfaces are out of order
-_RAMP_STEPS = 6  # that agree. Jitter and changes of route do not make so many
-_LEAST_RAMP_S = 0.02  # in all
+_GOLDEN = 0.6180339887498949  # its multiples spread evenly, and fall in step with no period of a network
 
 
 class LatencyRecord:
-    """Times are Unix seconds. The floors are against `continuous_ns`, and so do not step at a leap second."""
+    """Arrays have an entry for each station, and times are Unix seconds.
 
-    def __init__(self) -> None:
-        # One seed for all, so that the stations of one stream have one median.
-        self._rng, self._share = np.random.default_rng(0), 1.0
-        self._sample = np.empty(0, np.int64)
-        self._floors: list[tuple[float, float]] = []  # the stamp and the floor, of every `_stride`th second
-        self._stride, self._seconds = 1, 0
-        self._recent: deque[float] = deque(maxlen=_RECENT_SECONDS)
-        self._open: tuple[float, float] = (0.0, math.inf)
-        self._open_frames = 0
-        self._arrived_ns = 0
-        self.lowest_s, self.lowest_stamp_s = math.inf, math.nan
-        self.first_arrival_s, self.last_arrival_s = math.inf, -math.inf
-        self.receiver_was_set_back = False
-        self.is_made_up = self.has_jitter = False
+    The floors are against continuous stamps, and so do not step at a leap second.
 
-    def add(self, time_ns: NDArray[np.int64], arrival_ns: NDArray[np.int64], frames_a_second: int) -> None:
-        """Take the continuous stamps and the arrivals of at most a second's frames."""
-        latencies, arrivals = (arrival_ns - time_ns).tolist(), arrival_ns.tolist()
-        least_ns = min(latencies)
-        if self.lowest_s == math.inf:
-            self.is_made_up = True
-        if self._seconds == 0:
-            self.is_made_up &= max(max(latencies), -least_ns) <= _MADE_UP_NS
-            self.has_jitter |= max(latencies) - least_ns > 2 * _MADE_UP_NS
-        if min(map(int.__sub__, arrivals, [self._arrived_ns, *arrivals])) < -_SET_BACK_NS:
-            self.receiver_was_set_back = True
-        self._arrived_ns = arrivals[-1]
-        self.first_arrival_s = min(self.first_arrival_s, min(arrivals) / NS_PER_S)
-        self.last_arrival_s = max(self.last_arrival_s, max(arrivals) / NS_PER_S)
-        if (floor_s := least_ns / NS_PER_S) < self._open[1]:
-            self._open = (int(time_ns[latencies.index(least_ns)]) / NS_PER_S, floor_s)
-            if floor_s < self.lowest_s:
-                self.lowest_stamp_s, self.lowest_s = self._open
-        self._open_frames += len(latencies)
-        if self._open_frames >= frames_a_second:
-            self._close_second()
+    Attributes:
+        lowest: The floor of all its frames; infinite without arrival times.
+        was_set_back: Its arrival times ran back.
+    """
 
-    def _close_second(self) -> None:
-        self._recent.append(self._open[1])
-        if self._seconds % self._stride == 0:
-            self._floors.append(self._open)
-            if len(self._floors) > _MOST_FLOORS:
-                self._floors, self._stride = self._floors[::2], 2 * self._stride
-        self._seconds += 1
-        self._open, self._open_frames = (0.0, math.inf), 0
+    def __init__(self, stations: int) -> None:
+        self._frames, self._frames_a_floor = np.zeros((2, stations), np.int64)
+        self._floors = np.full((stations, limits.KEPT), np.inf, complex)
+        self._sample = np.empty((stations, _MOST_SAMPLED))
+        self._first_least_s, self.first_arrival_s = np.full((2, stations), np.inf)
+        self._first_most_s, self.last_arrival_s, self._arrival_s = np.full((3, stations), -np.inf)
+        self.lowest = np.full(stations, np.inf, complex)
+        self.was_set_back = np.zeros(stations, bool)
 
-    def sample(self, latency_ns: NDArray[np.int64]) -> None:
-        """Keep a random share of these, for the median."""
-        if self._share < 1:
-            latency_ns = latency_ns[self._rng.random(len(latency_ns)) < self._share]
-        self._sample = np.concatenate([self._sample, latency_ns])
-        while len(self._sample) > _MOST_SAMPLED:
-            self._sample = self._sample[self._rng.random(len(self._sample)) < 0.5]
-            self._share /= 2
+    def add(self, frames: FrameTable) -> None:
+        """Take frames ordered by station."""
+        if not len(frames := frames[np.isfinite(frames.latency_s)]):
+            return
+        column, latency_s, stamp_s = frames.column, frames.latency_s, frames.time_ns / NS_PER_S
+        firsts = group_starts(column)
+        heard, counts = column[firsts], np.diff(firsts, append=len(frames))
+        number = np.arange(len(frames)) + np.repeat(self._frames[heard] - firsts, counts)
+        self._frames[heard] += counts
 
-    @property
-    def median_s(self) -> float | None:
-        return float(np.median(self._sample)) / NS_PER_S if len(self._sample) else None
+        arrival_s = stamp_s + latency_s
+        previous_s = np.roll(arrival_s, 1)
+        previous_s[firsts], self._arrival_s[heard] = self._arrival_s[heard], arrival_s[firsts + counts - 1]
+        self.was_set_back[column[arrival_s < previous_s - limits.STEADY_S]] = True
+        np.minimum.at(self.first_arrival_s, column, arrival_s)
+        np.maximum.at(self.last_arrival_s, column, arrival_s)
+        opening = number < frames.rate
+        np.minimum.at(self._first_least_s, column[opening], latency_s[opening])
+        np.maximum.at(self._first_most_s, column[opening], latency_s[opening])
+
+        self._frames_a_floor[heard] = np.where(
+            number[firsts], self._frames_a_floor[heard], np.ceil(frames.rate[firsts])
+        )
+        self._add_floors(column, number, latency_s + 1j * stamp_s)
+        # Reservoir sampling (Vitter, 1985), with the same draws for all, so that a stream has one median.
+        slot = np.where(number < _MOST_SAMPLED, number, np.modf(number * _GOLDEN)[0] * (number + 1))
+        drawn = np.flatnonzero(slot < _MOST_SAMPLED)
+        self._sample[column[drawn], slot[drawn].astype(int)] = latency_s[drawn] + frames.leap_s[drawn]
+
+    def _add_floors(self, column: Indices, number: Indices, latency: NDArray[np.complex128]) -> None:
+        while (full := self._frames > limits.KEPT * self._frames_a_floor).any():
+            halved = np.minimum(self._floors[full, ::2], self._floors[full, 1::2])
+            self._floors[full] = np.hstack([halved, np.full_like(halved, np.inf)])
+            self._frames_a_floor[full] *= 2
+        stretch = number // self._frames_a_floor[column]
+        starts = group_starts(column, stretch)
+        floors, at = np.minimum.reduceat(latency, starts), (column[starts], stretch[starts])
+        self._floors[at] = np.minimum(self._floors[at], floors)
+        np.minimum.at(self.lowest, column[starts], floors)
 
     @property
-    def recent_s(self) -> float:
-        """The floor of the last few seconds."""
-        return min([*self._recent, self._open[1]])
+    def is_made_up(self) -> NDArray[np.bool_]:
+        """The frames of its first second arrived at their stamps."""
+        worst_s = np.maximum(np.abs(self._first_most_s), np.abs(self._first_least_s))
+        return np.asarray(worst_s < limits.MADE_UP_S)
 
-    def usual_gain(self) -> float:
+    @property
+    def has_jitter(self) -> NDArray[np.bool_]:
+        return np.asarray(self._first_most_s - self._first_least_s > 2 * limits.MADE_UP_S)
+
+    def median_s(self, station: int) -> float:
+        sample = self._sample[station, : self._frames[station]]
+        return float(np.median(sample)) if len(sample) else np.nan
+
+    def usual_gains(self) -> Reals:
         """The seconds that the stamps gain on the arrivals in most seconds of stamps; NaN if too few."""
-        gains = _gains(np.array(self._floors).reshape(-1, 2))
-        return float(np.sort(gains)[len(gains) // 2]) if len(gains) >= 2 else math.nan
+        gains = np.sort(_gains(self._newest_first()))
+        counts = np.isfinite(gains).sum(axis=1)
+        return np.where(counts > 1, gains[np.arange(len(gains)), counts // 2], np.nan)
 
-    def ramp(self) -> tuple[float, float, float] | None:
-        """The start, gain a second and whole gain of the longest steady ramp that lasts until now."""
-        floors = np.array(self._floors).reshape(-1, 2)
-        for stride in range((len(floors) - 1) // _RAMP_STEPS, 0, -1):
-            points = floors[::-stride][_RAMP_STEPS::-1]
-            gains, gained_s = _gains(points), float(points[0, 1] - points[-1, 1])
-            if len(gains) == _RAMP_STEPS and abs(gained_s) >= _LEAST_RAMP_S:
-                gain = gained_s / float(points[-1, 0] - points[0, 0])
-                if (np.abs(gains - gain) < abs(gain) / 2).all():
-                    return float(points[0, 0]), gain, gained_s
-        return None
+    def ramps(self) -> Reals:
+        """(stations, 3): the start, gain a second and whole gain of the longest steady ramp up to now."""
+        floors, ramps = self._newest_first(), np.full((len(self._floors), 3), np.nan)
+        for stride in range(1, (limits.KEPT - 1) // limits.RAMP_STEPS + 1):
+            points = floors[:, : stride * limits.RAMP_STEPS + 1 : stride]
+            gain, gained_s = _gains(points[:, [0, -1]]), (points[:, -1] - points[:, 0]).real
+            is_steady = (np.abs(_gains(points) - gain) < np.abs(gain) / 2).all(axis=1)
+            found = is_steady & (np.abs(gained_s) >= limits.CYCLE_S)
+            ramps[found] = np.column_stack([points[:, -1].imag, gain, gained_s])[found]
+        return ramps
+
+    def _newest_first(self) -> NDArray[np.complex128]:
+        """The floors of whole stretches, filled up with NaN."""
+        whole = self._frames // np.maximum(self._frames_a_floor, 1)
+        back = whole[:, None] - 1 - np.arange(limits.KEPT)
+        return np.where(back >= 0, np.take_along_axis(self._floors, back, 1), complex(np.nan, np.nan))
 
 
-def _gains(floors: NDArray[np.float64]) -> NDArray[np.float64]:
-    elapsed_s, rise_s = np.diff(floors, axis=0).T
-    return np.asarray(-rise_s[elapsed_s > 0] / elapsed_s[elapsed_s > 0])
+def _gains(newest_first: NDArray[np.complex128]) -> Reals:
+    change = -np.diff(newest_first)
+    return -change.real / np.where(change.imag > 0, change.imag, np.nan)

@@ -1,40 +1,36 @@
 """From SOURCEs to windows, and what `clock` and `estimate` both ask of their arguments."""
 
 import math
-import os
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from estimator.interface import Window
 from hil.diagnosis.channels import ChannelPlan
 from hil.diagnosis.stamps import StampCheck
 from hil.errors import BenchError, InputError
 from hil.grids.grid import listed
-from hil.sources.captures import capture_kind
-from hil.sources.opening import ReadOptions, Sources, open_sources
+from hil.sources.mapping import Mapper, map_list
+from hil.sources.opening import Sources, fleet_batches
 from hil.sources.streams.align import voltage_choice
+from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.samples import Station
 from hil.sources.streams.windows import Aligner
 
 Specs = str | Path | Sequence[str | Path]
 Progress = Callable[[float], None]
+Prepared = TypeVar("Prepared")
+
+# Nobody waits for a file's windows, so they stay open this much longer. Whether a straggler gets into its
+# window then does not depend on where the file, or a block, happens to end.
+_HOLD_OF_FILES_S = 10
+_FRAMES_A_TASK = 50_000  # for speed alone
 
 
 def as_list(specs: Specs) -> list[str | Path]:
     return [specs] if isinstance(specs, str | Path) else list(specs)
-
-
-def stations_in_captures(
-    specs: list[str | Path], duration_s: float | None, options: ReadOptions | None
-) -> dict[str, Station]:
-    """A stream may begin anywhere in a capture, and the estimator must know its PMUs from the start."""
-    captures = [spec for spec in specs if os.path.isfile(spec) and capture_kind(Path(spec))]
-    if not captures:
-        return {}
-    with open_sources(captures, duration_s=duration_s, options=options) as opened:
-        deque(opened.batches(), maxlen=0)
-        return {station.name: station for station in opened.stations}
 
 
 def named(name: str, stations: Sequence[str], role: str) -> str:
@@ -80,7 +76,11 @@ def clock_groups(same_clock: Sequence[Sequence[str]], stations: Sequence[str]) -
 
 
 class Reading:
-    """One pass over the sources. The counts and notes are final when the windows have ended."""
+    """One pass over the sources. The counts and notes are final when the windows have ended.
+
+    Args:
+        batches: The sources' blocks, if they are not to be taken straight from them.
+    """
 
     def __init__(
         self,
@@ -90,12 +90,19 @@ class Reading:
         channel: str | None,
         plan: ChannelPlan,
         ignore_host_clock: bool,
+        batches: Iterable[list[FleetBlock]] | None = None,
     ) -> None:
+        self._batches = fleet_batches(sources) if batches is None else batches
         self._specs, self._sources, self._channel, self._plan = specs, sources, channel, plan
         self.stations = list(base_volts)
         one_receiver = sources.live or len(sources.parts) == 1
         self.aligner = Aligner(
-            base_volts, channel=channel, channels=plan.sent, one_receiver=one_receiver, accept_modified=True
+            base_volts,
+            channel=channel,
+            channels=plan.sent,
+            hold_s=0 if sources.live else _HOLD_OF_FILES_S,
+            one_receiver=one_receiver,
+            accept_modified=True,
         )
         self.stamps = StampCheck(base_volts, ignore_host_clock=ignore_host_clock, one_receiver=one_receiver)
         self.voltages: dict[str, str] = {}  # which of its channels each station is judged by
@@ -105,6 +112,31 @@ class Reading:
             yield self._plan.completed(window)
             if progress:
                 progress(1)
+
+    def prepared(
+        self, function: Callable[[Window], Prepared], progress: Progress | None, mapper: Mapper = map
+    ) -> Iterator[tuple[Window, Prepared]]:
+        """Each window with a stateless function of it, which `mapper` may work out ahead in other processes.
+
+        The counts and `stamps` then run ahead of the windows.
+        """
+        sent: deque[Window] = deque()
+
+        def tasks() -> Iterator[list[Window]]:
+            task: list[Window] = []
+            for window in self.windows(None):
+                task.append(window)
+                sent.append(window)
+                if self._sources.live or len(task) * window.voltage_pu.size >= _FRAMES_A_TASK:
+                    yield task
+                    task = []
+            yield task
+
+        for outcomes in (map if self._sources.live else mapper)(partial(map_list, function), tasks()):
+            for outcome in outcomes:
+                yield sent.popleft(), outcome
+                if progress:
+                    progress(1)
 
     def require_frames(self) -> None:
         if not any(self.aligner.used_frames.values()):
@@ -138,6 +170,7 @@ class Reading:
             "Frames that were late, or stamped behind the others', were left out": self.aligner.late_frames,
             "Frames stamped ahead of the other PMUs' were left out": self.aligner.early_frames,
             "Single frames with a stray timestamp were set aside": self.aligner.stray_frames,
+            "Frames with the instant of an earlier one were left out": self.aligner.duplicate_frames,
         }
         notes = [*self._sources.notes, *self._plan.notes]
         for what, counts in left_out.items():
@@ -146,10 +179,12 @@ class Reading:
         return notes
 
     def _all_windows(self) -> Iterator[Window]:
-        wanted = set(self.stations)
-        for samples in self._sources:
-            if (name := samples.station.name) in wanted and name not in self.voltages:
-                self.voltages[name] = voltage_choice(samples.station, self._channel).description
-            self.stamps.add(samples)
-            yield from self.aligner.add(samples)
+        unheard = set(self.stations)
+        for blocks in self._batches:
+            for station in (each for block in blocks if unheard for each in block.stations):
+                if station.name in unheard:
+                    unheard.remove(station.name)
+                    self.voltages[station.name] = voltage_choice(station, self._channel).description
+            self.stamps.add(*blocks)
+            yield from self.aligner.add(*blocks)
         yield from self.aligner.finish()

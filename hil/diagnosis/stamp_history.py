@@ -1,22 +1,27 @@
-"""What is remembered of one station's timestamps."""
+"""What is remembered of a fleet's timestamps."""
 
-import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from hil.diagnosis import stamp_limits as limits
 from hil.diagnosis.latency import LatencyRecord
 from hil.diagnosis.stamp_jumps import JumpFinder
-from hil.sources.streams.samples import Samples
+from hil.errors import InputError
+from hil.sources.streams.align import voltage_choice
+from hil.sources.streams.gathering import Block, FrameTable, Gatherer, Wiring, group_starts, joined
+from hil.sources.streams.samples import Station
 from hil.sources.streams.strays import StrayFilter
 from pmu_emulator.c37118.time_quality import LEAP_PENDING
 from pmu_emulator.timing import NS_PER_S
 
-_DAY_NS = 86_400 * NS_PER_S
-_FRAMES_FOR_A_RATE = 10
+DAY_S = 86_400
+_FRAMES_AT_ONCE = 50_000  # for speed alone: smaller blocks wait for more, or for a question
 
 
 class StampHistory:
-    """Times are Unix seconds, by the station's own stamps.
+    """Arrays have an entry for each station, and times are Unix seconds by its own stamps.
 
     Attributes:
         leap_at_s: When it last made a leap second that it flagged.
@@ -24,53 +29,70 @@ class StampHistory:
         announced_leap: Whether it flagged a leap second as pending just before that midnight.
     """
 
-    def __init__(self) -> None:
-        self.strays, self.jumps, self.latency = StrayFilter(), JumpFinder(), LatencyRecord()
-        self.frames = 0
-        self.first_s = self.last_s = self.leap_at_s = self.midnight_s = math.nan
-        self.announced_leap = False
-        self._leap_s = 0
-        self._previous: Samples | None = None
-        self._rate: float | None = None
-        self._unrated: list[Samples] = []
+    def __init__(self, stations: Sequence[str]) -> None:
+        count = len(stations)
+        self._gatherer = Gatherer(stations, _wiring)
+        self.strays, self.jumps, self.latency = StrayFilter(count), JumpFinder(count), LatencyRecord(count)
+        self.frames = np.zeros(count, np.int64)
+        self.first_s, self.last_s, self.leap_at_s, self.midnight_s = np.full((4, count), np.nan)
+        self.announced_leap = np.zeros(count, bool)
+        self._last_ns, self._leap_s, self._time_quality = np.zeros((3, count), np.int64)
+        self._measured_rate = np.full(count, np.nan)
+        self._unrated: FrameTable | None = None
 
-    def add(self, samples: Samples) -> None:
-        for block in self.strays.add(samples):
-            self._rate = block.station.rate or self._rate
-            self._unrated.append(block)
-            rate = self._rate = self._rate or self._rate_of_stamps()
-            if rate is None:
-                del self._unrated[:-_FRAMES_FOR_A_RATE]
-                continue
-            blocks, self._unrated, size = self._unrated, [], math.ceil(rate)
-            for each in blocks:
-                for start in range(0, len(each), size):
-                    self._add_second(each if len(each) <= size else each[start : start + size], rate)
+    def add(self, blocks: Sequence[Block]) -> None:
+        self._gatherer.add(blocks)
+        if self._gatherer.frames >= _FRAMES_AT_ONCE:
+            self.catch_up()
 
-    def _rate_of_stamps(self) -> float | None:
-        steps_ns = np.diff(np.concatenate([block.continuous_ns for block in self._unrated]))
-        steps_ns = steps_ns[steps_ns > 0]
-        return NS_PER_S / float(np.median(steps_ns)) if len(steps_ns) >= _FRAMES_FOR_A_RATE - 1 else None
+    def catch_up(self) -> None:
+        """Bring the attributes up to date."""
+        if (frames := self.strays.add(self._gatherer.take())) and (frames := self._rated(frames)):
+            self.jumps.add(frames)
+            self.latency.add(frames)
+            self._note_times(frames)
 
-    def _add_second(self, samples: Samples, rate: float) -> None:
-        self.jumps.add(samples, rate, self.latency.lowest_s)
-        if samples.arrival_ns is not None:
-            self.latency.add(samples.continuous_ns, samples.arrival_ns, math.ceil(rate))
-            self.latency.sample(samples.arrival_ns - samples.time_ns)
-        last_ns = int(samples.time_ns[-1])
-        if self._previous is None:
-            self.first_s, self._previous = int(samples.time_ns[0]) / NS_PER_S, samples[:1]
-        if last_ns // _DAY_NS > int(self._previous.time_ns[-1]) // _DAY_NS:
-            self._note_midnight(self._previous, samples, rate)
-        if (leap_s := 0 if samples.leap_s is None else int(samples.leap_s[-1])) != self._leap_s:
-            self._leap_s, self.leap_at_s = leap_s, last_ns / NS_PER_S
-        self._previous, self.last_s = samples, last_ns / NS_PER_S
-        self.frames += len(samples)
+    def _rated(self, frames: FrameTable) -> FrameTable:
+        """A station that states no rate has that of its first few stamps, which wait until they suffice."""
+        if self._unrated:
+            frames = joined(self._unrated, frames).by_station()
+        if not (unstated := np.isnan(frames.rate)).any():
+            return frames
+        for station in np.unique(frames.column[unstated & np.isnan(self._measured_rate[frames.column])]):
+            steps_ns = np.diff(frames.time_ns[slice(*frames.column.searchsorted([station, station + 1]))])
+            if len(steps_ns := steps_ns[steps_ns > 0]) >= (enough := limits.FEW_FRAMES**2):
+                self._measured_rate[station] = NS_PER_S / np.median(steps_ns[:enough])
+        frames = replace(frames, rate=np.where(unstated, self._measured_rate[frames.column], frames.rate))
+        self._unrated = frames[np.isnan(frames.rate)]
+        return frames[~np.isnan(frames.rate)]
 
-    def _note_midnight(self, previous: Samples, samples: Samples, rate: float) -> None:
-        time_ns = np.r_[previous.time_ns[-1], samples.time_ns]
-        before = int(np.argmax(np.diff(time_ns // _DAY_NS) > 0))
-        if time_ns[before + 1] - time_ns[before] < 1.5 * NS_PER_S / rate:
-            self.midnight_s = int(time_ns[before + 1]) // _DAY_NS * _DAY_NS / NS_PER_S
-            quality = np.r_[previous.time_quality[-1], samples.time_quality]
-            self.announced_leap = bool(quality[before] & LEAP_PENDING)
+    def _note_times(self, frames: FrameTable) -> None:
+        column, firsts = frames.column, group_starts(frames.column)
+        heard, lasts = column[firsts], np.append(firsts[1:], len(frames)) - 1
+        now = frames.time_ns - frames.leap_s * np.int64(NS_PER_S), frames.leap_s, frames.time_quality
+        before = [np.roll(each, 1) for each in now]
+        for earlier, each, last in zip(
+            before, now, (self._last_ns, self._leap_s, self._time_quality), strict=True
+        ):
+            earlier[firsts], last[heard] = last[heard], each[lasts]
+        (time_ns, leap_s, _), (before_ns, before_leap_s, before_quality) = now, before
+
+        day = time_ns // (DAY_S * NS_PER_S)
+        at = np.flatnonzero(day > before_ns // (DAY_S * NS_PER_S))
+        at = at[np.rint((time_ns[at] - before_ns[at]) * frames.rate[at] / NS_PER_S) <= 1]
+        self.midnight_s[column[at]] = day[at] * DAY_S
+        self.announced_leap[column[at]] = before_quality[at] & LEAP_PENDING
+        leapt = leap_s != before_leap_s
+        self.leap_at_s[column[leapt]] = time_ns[leapt] / NS_PER_S
+        self.first_s[heard] = np.where(self.frames[heard], self.first_s[heard], time_ns[firsts] / NS_PER_S)
+        self.last_s[heard] = time_ns[lasts] / NS_PER_S
+        self.frames[heard] += lasts + 1 - firsts
+
+
+def _wiring(station: Station) -> Wiring:
+    """A frame is known again by its voltage, or else by its first phasor."""
+    try:
+        choice = voltage_choice(station, None)
+    except InputError:
+        return Wiring((0,), (1,))
+    return Wiring(choice.columns, choice.weights)

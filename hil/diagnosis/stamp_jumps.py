@@ -1,29 +1,23 @@
-"""Breaks in one station's stamps, and which of them no network could have made.
+"""Breaks in a fleet's stamps, and which of them no network could have made.
 
 A network loses, delays, repeats and reorders frames, and a receiver's clock may step; none of these changes a
 stamp. So a clock's jump is a break in the stamps at which the latency moves by as much the other way, or
-after which stamps come again with other values. Each break is judged on the two seconds either side of it.
+after which stamps come again with other values. Each break is judged on a few seconds either side of it.
+Arrays find the few breaks at which either happens, and those are judged one by one.
 """
 
-from collections import deque
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hil.diagnosis import stamp_limits as limits
+from hil.diagnosis.latency import Reals
 from hil.sources.quality import is_usable
-from hil.sources.streams.samples import Samples
+from hil.sources.streams.gathering import FrameTable, Indices, extents, joined
 from pmu_emulator.timing import NS_PER_S
-
-_SIDE_S, _LEAST_SIDE_FRAMES = 2, 6
-_LARGE_S = 0.75  # no change of route shortens a path by this much
-_STEADY_S = 0.1  # the floor moves less within a side, unless frames are held up or replayed fast
-_EXACT_S = 0.001  # a change of route rarely matches the frames that it loses this closely
-_NEXT_FRAMES = 3  # on either side of a break, of which one should be near the floor
-_SURE_REPEATS = 3  # fewer may be single frames with a wrong stamp
-_MOST_MARKS = 64  # seconds of which one frame is kept, to know it again
-_MOST_JUMPS = 16  # that are sure, and as many that are not
 
 Evidence = Literal["arrival", "outage", "values", "order"]
 
@@ -38,183 +32,200 @@ class StampJump:
     sure: bool
 
 
-@dataclass(frozen=True)
-class _Break:
-    frame: int  # the first after it, counted from the station's first
-    period_s: float
-    lowest_s: float  # the least latency until shortly before
-
-
 class JumpFinder:
-    def __init__(self) -> None:
-        self._blocks: deque[Samples] = deque()
-        self._first = self._end = 0  # the frames that the blocks hold
-        self._side = _LEAST_SIDE_FRAMES
-        self._last_ns: int | None = None
-        self._breaks: deque[_Break] = deque()
-        self._marks: dict[int, complex] = {}
-        self._unmarked_frames = 0
-        self._jumps: list[StampJump] = []
+    def __init__(self, stations: int) -> None:
+        self._tail: FrameTable | None = None  # each station's last frames
+        self._is_open = np.zeros(0, bool)  # which of them still lack a whole side after them
+        self._marks: FrameTable | None = None  # the first frames of the seconds before, to know them again
+        self._lowest_s = np.full(stations, np.inf)  # the least latency before the tail
+        self._jumps: dict[int, list[StampJump]] = {}
 
-    def add(self, samples: Samples, rate: float, lowest_s: float) -> None:
-        """Take at most a second's frames, free of strays. `lowest_s` is the least latency before them."""
-        stamps, period_ns = samples.continuous_ns.tolist(), NS_PER_S / rate
-        previous_ns = stamps[0] - round(period_ns) if self._last_ns is None else self._last_ns
-        steps = list(map(int.__sub__, stamps, [previous_ns, *stamps]))
-        if min(steps) < period_ns / 2 or max(steps) > 1.5 * period_ns:
-            broken = [k for k, step in enumerate(steps) if not period_ns / 2 <= step <= 1.5 * period_ns]
-            self._breaks.extend(_Break(self._end + k, 1 / rate, lowest_s) for k in broken)
-        self._last_ns, self._side = stamps[-1], max(_LEAST_SIDE_FRAMES, round(_SIDE_S * rate))
-        self._blocks.append(samples)
-        self._end += len(stamps)
-        due = []
-        while self._breaks and self._breaks[0].frame + self._side <= self._end:
-            due.append(self._breaks.popleft())
-        self._jumps = self._with(due)
-        needed = (self._breaks[0].frame if self._breaks else self._end) - self._side
-        while self._first + len(self._blocks[0]) <= needed:
-            self._retire(self._blocks.popleft(), rate)
+    def add(self, frames: FrameTable) -> None:
+        """Take frames that have a rate, free of strays."""
+        is_open = np.append(self._is_open, np.ones(len(frames), bool))
+        frames = joined(self._tail, frames)
+        order = np.argsort(frames.column, kind="stable")
+        frames, is_open = frames[order], is_open[order]
+        to_end, side = extents(frames.column)[1] - np.arange(len(frames)), _side(frames.rate)
+        for station, jump in self._found(frames, is_open & (to_end >= side)):
+            _append(self._jumps.setdefault(station, []), jump)
+        kept = to_end < 2 * side
+        np.fmin.at(self._lowest_s, frames.column[~kept], frames.latency_s[~kept])
+        marks = joined(self._marks, frames[~kept & _is_mark(frames)]).by_station()
+        self._marks = marks[extents(marks.column)[1] - np.arange(len(marks)) <= limits.KEPT]
+        self._tail, self._is_open = frames[kept], (is_open & (to_end < side))[kept]
 
-    def jumps(self) -> list[StampJump]:
-        """Those so far. The latest breaks are judged on the frames that there are."""
-        jumps = self._with(list(self._breaks))
-        sure_s = [jump.start_s for jump in jumps if jump.sure]
-        return [each for each in jumps if each.sure or all(abs(each.start_s - s) > _SIDE_S for s in sure_s)]
-
-    def _retire(self, block: Samples, rate: float) -> None:
-        self._first += len(block)
-        self._unmarked_frames += len(block)
-        if self._unmarked_frames >= rate:
-            self._unmarked_frames = 0
-            if is_usable(block.stat[0]):
-                self._marks[int(block.continuous_ns[0])] = sum(block.phasors[0].tolist())
-            if len(self._marks) > _MOST_MARKS:
-                del self._marks[next(iter(self._marks))]
-
-    def _with(self, breaks: list[_Break]) -> list[StampJump]:
-        if not breaks:
-            return self._jumps
-        jumps = list(self._jumps)
-        time_ns = np.concatenate([block.continuous_ns for block in self._blocks])
-        arrivals = [block.arrival_ns for block in self._blocks if block.arrival_ns is not None]
-        latency_s = None
-        if len(arrivals) == len(self._blocks):
-            latency_s = (np.concatenate(arrivals) - time_ns) / NS_PER_S
-        for each in breaks:
-            k = each.frame - self._first
-            before, after = slice(max(k - self._side, 0), k), slice(k, k + self._side)
-            sides = _Sides(each, time_ns[before], time_ns[after])
-            jump = None if latency_s is None else sides.by_arrival(latency_s[before], latency_s[after])
-            if sides.size_s < 0 and not (jump and jump.sure):
-                values = np.concatenate([_values(block) for block in self._blocks])
-                known = self._marks | dict(
-                    zip(time_ns[before].tolist(), values[before].tolist(), strict=True)
-                )
-                gainsaid = latency_s is not None and jump is None
-                jump = sides.by_values(known, values[after], gainsaid_by_arrival=gainsaid) or jump
-            if jump and sum(other.sure == jump.sure for other in jumps) < _MOST_JUMPS:
-                jumps.append(jump)
+    def jumps(self) -> dict[int, list[StampJump]]:
+        """By station, those so far. The latest breaks are judged on the frames that there are."""
+        jumps = {station: list(own) for station, own in self._jumps.items()}
+        for station, jump in self._found(self._tail, self._is_open) if self._tail else ():
+            _append(jumps.setdefault(station, []), jump)
+        for own in jumps.values():
+            sure_s = [jump.start_s for jump in own if jump.sure]
+            own[:] = [it for it in own if it.sure or all(abs(it.start_s - s) > limits.SIDE_S for s in sure_s)]
         return jumps
 
+    def recent_floors_s(self) -> Reals:
+        """Each station's least latency over its last few seconds."""
+        floors_s = np.full(len(self._lowest_s), np.inf)
+        if self._tail:
+            np.fmin.at(floors_s, self._tail.column, self._tail.latency_s)
+        return floors_s
 
-def _values(block: Samples) -> NDArray[np.complex128]:
-    """One number for each frame. A concentrator may send a frame without data first, and then with."""
-    sums = np.array([sum(row) for row in block.phasors.tolist()], complex)
-    return np.where(is_usable(block.stat), sums, np.nan)
-
-
-class _Sides:
-    """The stamps before and after one break."""
-
-    def __init__(self, at: _Break, before_ns: NDArray[np.int64], after_ns: NDArray[np.int64]) -> None:
-        self._at, self._before_ns, self._after_ns = at, before_ns, after_ns
-        self._start_s = int(before_ns[-1]) / NS_PER_S + at.period_s
-        self.size_s = int(after_ns[0] - before_ns[-1]) / NS_PER_S - at.period_s
-
-    def _jump(self, evidence: Evidence, sure: bool, size_s: float | None = None) -> StampJump:
-        return StampJump(self._start_s, self.size_s if size_s is None else size_s, evidence, sure)
-
-    def by_arrival(self, before_s: NDArray[np.float64], after_s: NDArray[np.float64]) -> StampJump | None:
-        if self.size_s < 0 and self._fills_a_gap():
-            return None
-        if abs(self.size_s) < _LARGE_S:
-            return self._small(before_s, after_s)
-        if self.size_s > 0:
-            return self._large_forward(before_s, after_s)
-        # Frames that are sent again come in a burst, after which the latency is what it was.
-        if abs(before_s.min() - after_s.min() - self.size_s) > _LARGE_S / 3:
-            return None
-        return self._jump("arrival", self._unrest_s(after_s) <= _STEADY_S)
-
-    def _large_forward(self, before_s: NDArray[np.float64], after_s: NDArray[np.float64]) -> StampJump | None:
-        fall_s = float(before_s.min() - after_s.min())
-        # A latency that has been about as low before means that a backlog was dropped.
-        if fall_s < _LARGE_S or after_s.min() > self._at.lowest_s - _LARGE_S / 2 or self._was_overtaken():
-            return None
-        sure = self._unrest_s(before_s) <= _STEADY_S and self._moves_here(before_s, after_s, fall_s)
-        if abs(fall_s - self.size_s) < _STEADY_S:
-            return self._jump("arrival", sure)
-        return self._jump("outage", sure and fall_s < self.size_s, min(fall_s, self.size_s))
-
-    def _small(self, before_s: NDArray[np.float64], after_s: NDArray[np.float64]) -> StampJump | None:
-        size_s, fall_s = self.size_s, float(before_s.min() - after_s.min())
-        if (miss_s := abs(fall_s - size_s)) > abs(size_s) / 3:
-            # Frames may have been lost right at the jump.
-            whole_s = round(fall_s / self._at.period_s) * self._at.period_s
-            fits = 0 < whole_s < size_s and abs(fall_s - whole_s) < _EXACT_S
-            is_new = after_s.min() < self._at.lowest_s - whole_s / 2 < np.inf
-            return (
-                self._jump("outage", False, whole_s)
-                if fits and is_new and not self._was_overtaken()
-                else None
+    def _found(self, frames: FrameTable, is_due: NDArray[np.bool_]) -> Iterator[tuple[int, StampJump]]:
+        column, time_ns, latency_s = frames.column, frames.time_ns, frames.latency_s
+        periods = np.diff(time_ns) * frames.rate[1:] / NS_PER_S
+        at = 1 + np.flatnonzero(is_due[1:] & (column[1:] == column[:-1]) & (np.abs(periods - 1) > 1 / 2))
+        if not len(at):
+            return
+        period_s, side = 1 / frames.rate[at], _side(frames.rate[at])
+        size_s = (time_ns[at] - time_ns[at - 1]) / NS_PER_S - period_s
+        first, end = (each[at] for each in extents(column))
+        start, stop = np.maximum(at - side, first), np.minimum(at + side, end)
+        floors_s = np.minimum.reduceat(np.append(latency_s, 0), np.column_stack([start, at, stop]).ravel())
+        fall_s = floors_s[::3] - floors_s[1::3]
+        repeats = self._repeats(frames, column[at[size_s < 0]])
+        same, others = (sums[stop] - sums[at] for sums in np.pad(repeats, ((0, 0), (1, 0))).cumsum(axis=1))
+        is_odd = np.abs(fall_s) > period_s / 2
+        is_odd |= (size_s < 0) & (others > 0) | (size_s < -limits.NEARLY_A_SECOND_S)
+        for k in np.flatnonzero(is_odd).tolist():
+            before, after, station = slice(start[k], at[k]), slice(at[k], stop[k]), int(column[at[k]])
+            sides = _Sides(
+                period_s=period_s[k],
+                size_s=size_s[k],
+                before_ns=time_ns[before],
+                after_ns=time_ns[after],
+                before_s=latency_s[before],
+                after_s=latency_s[after],
+                lowest_s=min(self._lowest_s[station], latency_s[first[k] : at[k]].min()),
+                same_values=same[k],
+                other_values=others[k],
             )
-        if size_s > 0 and (self._was_overtaken() or after_s.min() > self._at.lowest_s - size_s / 2):
+            if jump := sides.forward() if size_s[k] > 0 else sides.backward():
+                yield station, jump
+
+    def _repeats(self, frames: FrameTable, stations: Indices) -> NDArray[np.bool_]:
+        """(2, frames): which frames of these stations have an earlier one's stamp, with its value or not."""
+        repeats = np.zeros((2, len(frames)), bool)
+        if len(own := np.flatnonzero(np.isin(frames.column, stations))):
+            repeats[:, own] = _repeated(frames[own], _side(frames.rate[own]))
+            own = own[_is_mark(frames)[own]]
+            marks = joined(self._marks, frames[own])
+            repeats[:, own] |= _repeated(marks, limits.KEPT)[:, len(marks) - len(own) :]
+        return repeats
+
+
+def _side(rate: Reals) -> Indices:
+    return np.maximum(np.rint(limits.SIDE_S * rate).astype(np.int64), 2 * limits.FEW_FRAMES)
+
+
+def _is_mark(frames: FrameTable) -> NDArray[np.bool_]:
+    return frames.time_ns % NS_PER_S * frames.rate < NS_PER_S
+
+
+def _repeated(frames: FrameTable, reach: int | Indices) -> NDArray[np.bool_]:
+    """As `_repeats`, among frames up to `reach` apart. A concentrator may send one first without data."""
+    place = np.argsort(np.argsort(frames.column, kind="stable"))
+    order = np.lexsort((frames.time_ns, frames.column))
+    is_again = (np.diff(frames.time_ns[order]) == 0) & (np.diff(frames.column[order]) == 0)
+    earlier, later = order[:-1][is_again], order[1:][is_again]
+    voltage = np.where(is_usable(frames.stat), frames.voltage, np.nan)
+    change = np.full(len(frames), np.nan)
+    in_reach = place[later] - place[earlier] <= np.broadcast_to(reach, len(frames))[later]
+    change[later[in_reach]] = np.abs(voltage[later] - voltage[earlier])[in_reach]
+    return np.array([change == 0, change > 0])
+
+
+def _append(jumps: list[StampJump], jump: StampJump) -> None:
+    """In a table that is sorted by time, a step back shows as a repeat of each frame: those are one jump."""
+    last = jumps[-1] if jumps else None
+    if (
+        last
+        and last.evidence == jump.evidence == "values"
+        and abs(jump.start_s - last.start_s) < limits.SIDE_S
+    ):
+        jumps[-1] = replace(jump, size_s=last.size_s + jump.size_s, sure=last.sure or jump.sure)
+    elif sum(other.sure == jump.sure for other in jumps) < limits.KEPT:
+        jumps.append(jump)
+
+
+@dataclass(frozen=True)
+class _Sides:
+    """The stamps and the latencies before and after one break."""
+
+    period_s: float
+    size_s: float  # the first stamp after it, less the one that was due
+    before_ns: Indices
+    after_ns: Indices
+    before_s: Reals
+    after_s: Reals
+    lowest_s: float  # the least latency until the break
+    same_values: int  # the frames after it that repeat an earlier one
+    other_values: int  # those that repeat its stamp alone
+
+    def forward(self) -> StampJump | None:
+        fall_s, around_ns = self._fall_s, np.concatenate([self.before_ns, self.after_ns])
+        overtaken = np.count_nonzero((around_ns > self.before_ns[-1]) & (around_ns < self.after_ns[0]))
+        # A latency that has been about as low before means that a backlog was dropped.
+        is_new_low = self.after_s.min() < self.lowest_s - min(abs(fall_s), limits.NEARLY_A_SECOND_S) / 2
+        if not is_new_low or 2 * overtaken >= round(self.size_s / self.period_s):
             return None
-        if _STEADY_S < self._unrest_s(before_s) < np.inf:
+        if self.size_s < limits.NEARLY_A_SECOND_S and self._unrest_s(self.before_s) > limits.STEADY_S:
             return None  # the end of a burst
-        unrest_s = self._unrest_s(before_s) + self._unrest_s(after_s)
-        # No route brings a frame before it is stamped.
-        exact = miss_s <= _EXACT_S + min(unrest_s, _EXACT_S) or before_s.min() > 0 > after_s.min()
-        sure = exact and unrest_s < abs(size_s) / 4 and self._moves_here(before_s, after_s, size_s)
-        return self._jump("arrival", bool(sure))
+        if jump := self._by_arrival(self.before_s):
+            return jump
+        # Frames may have been lost right at the jump.
+        if min(fall_s, self.size_s) > limits.NEARLY_A_SECOND_S:
+            sure = fall_s < self.size_s and self._is_sudden(self.before_s)
+            return self._jump("outage", sure, min(fall_s, self.size_s))
+        whole_s = round(fall_s / self.period_s) * self.period_s
+        is_whole = whole_s < self.size_s and abs(fall_s - whole_s) < limits.EXACT_S
+        return self._jump("outage", False, whole_s) if is_whole else None
 
-    @staticmethod
-    def _moves_here(before_s: NDArray[np.float64], after_s: NDArray[np.float64], fall_s: float) -> bool:
-        """Whether the floor falls at the break itself, and not merely near it."""
-        middle_s = before_s.min() - fall_s / 2
-        last_s, next_s = before_s[-_NEXT_FRAMES:].min(), after_s[:_NEXT_FRAMES].min()
-        return bool((last_s - middle_s) * fall_s > 0 > (next_s - middle_s) * fall_s)
+    def backward(self) -> StampJump | None:
+        fills_a_gap = (
+            self.after_ns[0] > self.before_ns.min() and not np.isin(self.after_ns, self.before_ns).any()
+        )
+        jump = None if fills_a_gap else self._by_arrival(self.after_s)
+        if jump and jump.sure:
+            return jump
+        steps = np.diff(self.after_ns[:2]) / NS_PER_S / self.period_s
+        goes_on = bool((np.rint(steps) == 1).any())
+        if self.other_values >= limits.FEW_FRAMES or (self.other_values and goes_on):
+            gainsaid = jump is None and np.isfinite(self._fall_s)
+            return self._jump("values", self.other_values >= limits.FEW_FRAMES or not gainsaid, self.size_s)
+        if goes_on and not self.same_values and self.size_s < -limits.NEARLY_A_SECOND_S:
+            return jump or self._jump("order", False, self.size_s)
+        return jump
 
-    def _unrest_s(self, latency_s: NDArray[np.float64]) -> float:
-        """How far the floor moves between the halves of a side; infinite if it is too short to tell."""
-        half = len(latency_s) // 2
-        if len(latency_s) < max(_LEAST_SIDE_FRAMES, _SIDE_S / 2 / self._at.period_s):
-            return np.inf
-        return abs(float(latency_s[:half].min() - latency_s[half:].min()))
+    @property
+    def _fall_s(self) -> float:
+        return float(self.before_s.min() - self.after_s.min())
 
-    def _fills_a_gap(self) -> bool:
-        """Whether the frames after a step back are merely those that later ones overtook."""
-        is_near = self._after_ns[0] > self._before_ns.min()
-        return bool(is_near and not np.isin(self._after_ns, self._before_ns).any())
+    @property
+    def _slack_s(self) -> float:
+        return min(abs(self.size_s) / 2, limits.STEADY_S)
 
-    def _was_overtaken(self) -> bool:
-        """Whether frames of the gap came after all, before it or after it."""
-        around_ns = np.concatenate([self._before_ns, self._after_ns])
-        inside = (around_ns > self._before_ns[-1]) & (around_ns < self._after_ns[0])
-        if self.size_s < _LARGE_S:
-            return bool(inside.any())
-        return bool(inside.sum() * self._at.period_s > self.size_s / 2)
-
-    def by_values(
-        self, known: dict[int, complex], values: NDArray[np.complex128], *, gainsaid_by_arrival: bool
-    ) -> StampJump | None:
-        pairs = zip(self._after_ns.tolist(), values.tolist(), strict=True)
-        changes = np.array([abs(value - known[stamp]) for stamp, value in pairs if stamp in known])
-        others = int((changes > 0).sum())
-        steps_s = np.diff(self._after_ns) / NS_PER_S
-        goes_on = len(steps_s) > 0 and abs(steps_s[0] - self._at.period_s) < self._at.period_s / 2
-        if others >= _SURE_REPEATS or (others and goes_on):
-            return self._jump("values", others >= _SURE_REPEATS or not gainsaid_by_arrival)
-        if (changes == 0).any() or not goes_on or self.size_s > -_LARGE_S:
+    def _by_arrival(self, slower_s: Reals) -> StampJump | None:
+        if not (miss_s := abs(self._fall_s - self.size_s)) < self._slack_s:
             return None
-        return self._jump("order", False)
+        is_no_route = miss_s < limits.EXACT_S or abs(self.size_s) > limits.NEARLY_A_SECOND_S
+        return self._jump("arrival", is_no_route and self._is_sudden(slower_s), self.size_s)
+
+    def _is_sudden(self, slower_s: Reals) -> bool:
+        """Whether the floor moves at the break itself, and the slower side is no burst of held frames."""
+        if not self._unrest_s(slower_s) < self._slack_s:
+            return False
+        middle_s = self.before_s.min() - self._fall_s / 2
+        last_s, next_s = self.before_s[-limits.FEW_FRAMES :].min(), self.after_s[: limits.FEW_FRAMES].min()
+        return bool((last_s - middle_s) * self._fall_s > 0 > (next_s - middle_s) * self._fall_s)
+
+    def _unrest_s(self, latency_s: Reals) -> float:
+        """How far the floor moves between the halves of a side; NaN if the side is cut short."""
+        if len(latency_s) < max(limits.SIDE_S / 2 / self.period_s, 2 * limits.FEW_FRAMES):
+            return np.nan
+        return float(np.ptp([half.min() for half in np.array_split(latency_s, 2)]))
+
+    def _jump(self, evidence: Evidence, sure: bool, size_s: float) -> StampJump:
+        due_s = int(self.before_ns[-1]) / NS_PER_S + self.period_s
+        return StampJump(float(due_s), float(size_s), evidence, bool(sure))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hil.diagnosis.stamp_history import StampHistory
+from hil.diagnosis.stamps import StampCheck
 from hil.results.check import Check, Verdict
 from pmu_emulator.phasor_level.chance import Floats
 
@@ -29,9 +29,9 @@ def stamps_check(played: "Played", rate: float) -> Check:
             f"{played.pmu.station} own timestamps", size_ms, limit_ms, "ms", verdict, detail, "time_tags"
         )
 
-    history = StampHistory()
-    history.add(samples)
-    for jump in history.jumps.jumps():
+    stamps = StampCheck([samples.station.name])
+    stamps.add(samples)
+    for jump in stamps.jumps(samples.station.name):
         if jump.sure:
             at_s = jump.start_s - played.start_ns / 1e9
             detail = f"its stamps jumped by {jump.size_s:+.3g} s at {at_s:.1f} s, which was not imposed"

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from pathlib import Path
 
 from estimator.field import FieldEstimator, FieldSettings
 from hil.diagnosis.channels import plan_without_grid
 from hil.diagnosis.findings import Diagnosis
 from hil.diagnosis.history import History
+from hil.diagnosis.late_stations import Batches, Stations, has_voltage, with_every_station
 from hil.diagnosis.reading import (
     Progress,
     Reading,
@@ -18,14 +21,13 @@ from hil.diagnosis.reading import (
     clock_groups,
     named,
     stated_nominal_hz,
-    stations_in_captures,
 )
 from hil.diagnosis.report import result_of
 from hil.errors import InputError
 from hil.procedures.diagnosis.corrected import check_target
 from hil.procedures.diagnosis.corrections import with_corrected_file
 from hil.results.result import Result
-from hil.sources.opening import ReadOptions, open_sources
+from hil.sources.opening import ReadOptions, Sources, open_sources
 from hil.sources.streams.samples import Station
 
 
@@ -69,10 +71,9 @@ def clock(
     specs = as_list(sources)
     if corrected is not None:
         check_target(corrected, specs)
-    expected = stations_in_captures(specs, duration_s, options)
-    with open_sources(specs, duration_s=duration_s, options=options) as opened:
-        available = {station.name: station for station in opened.stations} | expected
-        stations = [station for station in available.values() if _has_voltage(station)]
+
+    def judge(opened: Sources, available: Stations, batches: Batches) -> tuple[Result, History]:
+        stations = [station for station in available.values() if has_voltage(station)]
         if not stations:
             cause = f"there is no voltage phasor in {', '.join(map(str, specs))}."
             raise InputError(" ".join([cause, *opened.notes]))
@@ -81,7 +82,7 @@ def clock(
         check_frequency(frequency_hz, nominal_hz)
         trusted = None if reference is None else names.index(named(reference, names, "--reference"))
         plan = plan_without_grid(stations, channel)
-        reading = Reading(specs, opened, dict.fromkeys(names, 1.0), channel, plan, ignore_host_clock)
+        reading = Reading(specs, opened, dict.fromkeys(names, 1.0), channel, plan, ignore_host_clock, batches)
         settings = FieldSettings(
             frequency_hz=frequency_hz, reference=trusted, same_clock=clock_groups(same_clock, names)
         )
@@ -92,16 +93,16 @@ def clock(
         reading.require_frames()
         unread = [_unread(station) for station in opened.stations if station.name not in names]
         result = result_of(f"Clocks in {reading.title}", history, reading, skew_limit_ppm, unread=unread)
-    result = replace(result, notes=[*result.notes, *notes])
+        return replace(result, notes=[*result.notes, *notes]), history
+
+    groups = [group.split(",") if isinstance(group, str) else group for group in same_clock]
+    reopen = partial(open_sources, specs, duration_s=duration_s, options=options)
+    result, history = with_every_station(reopen, [*chain(*groups), *filter(None, [reference])], judge)
     return with_corrected_file(result, history, specs, corrected, duration_s, options)
 
 
-def _has_voltage(station: Station) -> bool:
-    return any(each.kind == "voltage" and each.phase not in ("-", "0") for each in station.channels)
-
-
 def _unread(station: Station) -> Diagnosis:
-    cause = "It appeared only after the start." if _has_voltage(station) else "It sends no voltage phasor."
+    cause = "It appeared only after the start." if has_voltage(station) else "It sends no voltage phasor."
     return Diagnosis(station.name, "no_data", cause)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from estimator.field import FieldEstimator, FieldSettings
 from hil.diagnosis.channels import Terminals, plan_on_grid
 from hil.diagnosis.history import History
+from hil.diagnosis.late_stations import first_stations
 from hil.diagnosis.misfits import misfit_notes, misfit_rows
 from hil.diagnosis.overview import pmus_on_grid
 from hil.diagnosis.reading import (
@@ -22,7 +24,6 @@ from hil.diagnosis.reading import (
     clock_groups,
     named,
     stated_nominal_hz,
-    stations_in_captures,
 )
 from hil.diagnosis.report import result_of
 from hil.errors import InputError
@@ -111,7 +112,6 @@ def estimate(
     if corrected is not None:
         check_target(corrected, specs)
     wiring = [] if currents is None else read_currents(currents, options.encoding if options else None)
-    expected = stations_in_captures(specs, duration_s, options)
     if not isinstance(grid, Grid):
         grid = load_grid(grid, nominal_hz=options.nominal_hz if options else None)
     rows = [min(grid.rows_of(bus).values()) for bus in pmus.values()]
@@ -133,8 +133,9 @@ def estimate(
 
     with ExitStack() as stack:
         write = stack.enter_context(voltage_file(voltages, grid))
-        opened = stack.enter_context(open_sources(specs, duration_s=duration_s, options=options))
-        available = {station.name: station for station in opened.stations} | expected
+        reopen = partial(open_sources, specs, duration_s=duration_s, options=options)
+        opened = stack.enter_context(reopen())
+        available = first_stations(opened, reopen, pmus)
         names = [named(name, list(available), "--pmu") for name in pmus]
         stations, buses = [available[name] for name in names], dict(zip(names, labels, strict=True))
         _check_stations(stations, grid)
@@ -157,7 +158,7 @@ def estimate(
         )
 
     state_rows = bus_rows(grid, last_heard) if last_heard else []
-    unused = [name for name in available if name not in names]
+    unused = [station.name for station in opened.stations if station.name not in names]
     notes = [*misfit_notes(history, grid), *result.notes, *grid.notes, *(schedule.notes if schedule else ())]
     notes += [f"Not used, for want of a --pmu: {', '.join(unused)}."] if unused else []
     diagram = pmus_on_grid(grid, buses, {pmu["station"]: pmu["status"] for pmu in result.data["pmus"]})

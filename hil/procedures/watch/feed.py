@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from hil.diagnosis.reading import stations_in_captures
+from hil.diagnosis.late_stations import all_stations
 from hil.errors import InputError
 from hil.sources.client.address import is_url
 from hil.sources.client.background import BackgroundClient
@@ -50,7 +50,7 @@ def open_feed(
         raise InputError(f"--speed must be a number above zero, not {speed:g}")
     if not specs or not all(map(is_url, specs)):
         with open_sources(specs, duration_s=duration_s, options=options) as files:
-            expected = [*files.stations, *stations_in_captures(list(specs), duration_s, options).values()]
+            expected = all_stations(open_sources(specs, duration_s=duration_s, options=options))
             yield WatchFeed(_recorded(files, speed), len(files.parts) == 1, expected)
         return
     if speed is not None:

@@ -5,90 +5,111 @@ tells nothing of who is wrong. Where there are arrival times, a station is out o
 that of the median station. Where there are none, it is out of step if it runs at a time when most do not.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 
+from hil.sources.streams.gathering import FrameTable, Indices, group_starts
 from pmu_emulator.timing import NS_PER_S
 
 BREAK_NS = 60 * NS_PER_S  # a longer gap or jump in a station's stamps begins a new run
-_SILENT_AFTER_ROUNDS = 16  # of one block from every station
-_NEVER = np.iinfo(np.int64).max
-
-
-@dataclass
-class Run:
-    """A stretch of one station's stamps without a break. It grows as frames come."""
-
-    first_ns: int
-    last_ns: int
+SILENT_AFTER_ROUNDS = 16  # of one block from every station
+_NEVER = 2**62
 
 
 class Majority:
-    """Stations go by their column. Latencies or runs that are within `tolerance_s` agree."""
+    """Stations go by their column. Latencies or runs that are within `tolerance_s` agree.
 
-    def __init__(self, stations: int, tolerance_s: float) -> None:
-        self._tolerance_s = tolerance_s
-        self._runs: dict[int, Run] = {}
-        self._blocks = 0
-        self._last_block = np.full(stations, -_NEVER)
+    A run is a stretch of one station's stamps without a break. Runs are numbered as they begin.
+
+    Attributes:
+        has_arrivals: Every frame so far has had an arrival time, and all are from one clock.
+        newest_ns: Each station's latest stamp.
+    """
+
+    def __init__(self, stations: int, tolerance_s: float, one_receiver: bool) -> None:
+        self._tolerance_s, self.has_arrivals = tolerance_s, one_receiver
+        self._run = np.full(stations, -1)  # each station's present one
+        self._run_first_ns, self._run_last_ns = np.zeros((2, 0), np.int64)
         self._first_ns, self._last_ns = np.full(stations, _NEVER), np.full(stations, -_NEVER)
-        self._start_ns, self._reached_ns = np.zeros(stations, np.int64), np.zeros(stations, np.int64)
+        self.newest_ns = np.full(stations, -_NEVER)
+        self._blocks = self._blocks_before = 0  # by now, and before the latest frames
+        self._last_block = np.full(stations, -_NEVER)
+        self._start_ns, self._reached_ns = np.zeros((2, stations), np.int64)
         self._newest_latency_s = np.full(stations, np.nan)
         self._judged_latency_s = np.full(stations, np.nan)  # in each station's last window
         self._in_step = np.zeros(stations, bool)
-        self.has_arrivals = True
 
-    def note(self, column: int, first_ns: int, last_ns: int, latency_s: float | None, late: bool) -> Run:
-        """Take in a block's first and last stamp, and give its run. A late block holds nobody back."""
-        run = self._runs.get(column)
-        if latency_s is None:
-            self.has_arrivals = False
-        else:
-            self._newest_latency_s[column] = latency_s
-            if run is None:
-                self._judged_latency_s[column] = latency_s
-        if run is None or abs(first_ns - run.last_ns) > BREAK_NS:
-            run = self._runs[column] = Run(first_ns, last_ns)
-            self._first_ns[column] = min(first_ns, self._first_ns[column])
-        run.last_ns = last_ns
-        self._last_ns[column] = max(last_ns, self._last_ns[column])
+    def note(self, frames: FrameTable, open_from_ns: int) -> Indices:
+        """Take frames ordered by station, and give their runs. A station that is late holds nobody back."""
+        time_ns, firsts = frames.time_ns, group_starts(frames.column)
+        lasts, heard = np.append(firsts[1:], len(frames)) - 1, frames.column[firsts]
+        self.has_arrivals = self.has_arrivals and not np.isnan(frames.latency_s).any()
+        self._newest_latency_s[heard] = frames.latency_s[lasts]
+        newcomers = heard[self._run[heard] < 0]
+        self._judged_latency_s[newcomers] = self._newest_latency_s[newcomers]
+        self._first_ns[heard] = np.minimum(self._first_ns[heard], np.minimum.reduceat(time_ns, firsts))
+        self._last_ns[heard] = np.maximum(self._last_ns[heard], np.maximum.reduceat(time_ns, firsts))
+        runs = self._runs(frames, firsts)
+        self._run[heard], self.newest_ns[heard] = runs[lasts], time_ns[lasts]
+
         # The block before the newest: others may yet send their share of the newest one's time.
-        self._reached_ns[column] = min(first_ns, self._start_ns[column])
-        self._start_ns[column] = first_ns
-        self._blocks += 1
-        self._last_block[column] = -_NEVER if late else self._blocks
-        return run
+        blocks = group_starts(frames.column, frames.turn)
+        start_ns, newest = np.minimum.reduceat(time_ns, blocks), np.searchsorted(blocks, lasts, "right") - 1
+        before_ns = np.where(blocks[newest] > firsts, start_ns[newest - 1], self._start_ns[heard])
+        self._reached_ns[heard] = np.minimum(start_ns[newest], before_ns)
+        self._start_ns[heard] = start_ns[newest]
+        self._blocks_before, self._blocks = self._blocks, self._blocks + len(blocks)
+        self._last_block[heard] = np.where(time_ns[lasts] < open_from_ns, -_NEVER, self._blocks)
+        return runs
+
+    def _runs(self, frames: FrameTable, firsts: Indices) -> Indices:
+        time_ns = frames.time_ns
+        previous_ns = np.roll(time_ns, 1)
+        previous_ns[firsts] = self.newest_ns[frames.column[firsts]]
+        breaks = np.abs(time_ns - previous_ns) > BREAK_NS
+        starts = np.union1d(firsts, np.flatnonzero(breaks))
+        ends, is_new = np.append(starts[1:], len(frames)), breaks[starts]
+        runs = np.where(
+            is_new, len(self._run_first_ns) + np.cumsum(is_new) - 1, self._run[frames.column[starts]]
+        )
+        self._run_first_ns = np.append(self._run_first_ns, time_ns[starts[is_new]])
+        self._run_last_ns = np.append(self._run_last_ns, time_ns[starts[is_new]])
+        self._run_last_ns[runs] = time_ns[ends - 1]
+        return np.repeat(runs, ends - starts)
 
     def has_quorum(self) -> bool:
         """Whether enough stations were heard to tell the time. Half will do, if the receiver agrees."""
-        excess = 2 * len(self._runs) - len(self._in_step)
+        excess = 2 * int(np.count_nonzero(self._run >= 0)) - len(self._run)
         if excess == 0 and self.has_arrivals:
             return abs(_median(self._newest_latency_s)) <= self._tolerance_s
         return excess >= 0
 
-    def now_ns(self) -> int | None:
-        """The median stamp of the stations that are sending and in step; None if there are none."""
-        voters = self._last_block > self._blocks - _SILENT_AFTER_ROUNDS * len(self._in_step)
-        if self.has_arrivals:
-            latency_s = self._newest_latency_s
-            voters &= self._in_step | (np.abs(latency_s - _median(latency_s)) <= self._tolerance_s)
-        else:
-            voters[list(self._runs)] &= self.sides_of_runs(list(self._runs.values())) == 0
+    def voters(self, is_pressed: bool) -> NDArray[np.bool_]:
+        """The stations that are sending and in step. If `is_pressed`, none that just now sent nothing."""
+        since = self._blocks_before if is_pressed else self._blocks - SILENT_AFTER_ROUNDS * len(self._run)
+        sending = self._last_block > since
+        if not self.has_arrivals:
+            return np.asarray(sending & (self.sides_of_runs(self._run) == 0))
+        latency_s = self._newest_latency_s
+        return np.asarray(
+            sending & (self._in_step | (np.abs(latency_s - _median(latency_s)) <= self._tolerance_s))
+        )
+
+    def now_ns(self, voters: NDArray[np.bool_]) -> int | None:
+        """Their median stamp; None if there are none."""
         reached_ns = np.sort(self._reached_ns[voters])
         return int(reached_ns[(len(reached_ns) - 1) // 2]) if len(reached_ns) else None
 
-    def sides_of_runs(self, runs: list[Run]) -> NDArray[np.int64]:
+    def sides_of_runs(self, runs: Indices) -> Indices:
         """For each run, 1 if it begins after most stations have ended, -1 if it ends before most begin."""
-        heard = self._first_ns != _NEVER
+        heard = self._run >= 0
         first_ns, last_ns = np.sort(self._first_ns[heard]), np.sort(self._last_ns[heard])
         lower, upper = (len(first_ns) - 1) // 2, len(first_ns) // 2
         if first_ns[upper] > last_ns[lower]:  # most stations share no time
             return np.zeros(len(runs), np.int64)
         margin_ns = round(self._tolerance_s * NS_PER_S)
-        ahead = np.array([run.first_ns for run in runs]) > last_ns[upper] + margin_ns
-        behind = np.array([run.last_ns for run in runs]) < first_ns[lower] - margin_ns
+        ahead = self._run_first_ns[runs] > last_ns[upper] + margin_ns
+        behind = self._run_last_ns[runs] < first_ns[lower] - margin_ns
         return np.asarray(ahead.astype(np.int64) - behind)
 
     def sides_in_second(self, latency_s: NDArray[np.float64]) -> NDArray[np.int64]:

@@ -1,35 +1,67 @@
 """Streams aligned by timestamp into one-second windows, with a bounded wait for late frames."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from estimator.interface import Window
-from hil.sources.streams.gathering import MISSING, GatheredFrames, Indices, Wiring
+from hil.sources.quality import is_locked, is_modified, is_usable
+from hil.sources.streams.align import voltage_choice
+from hil.sources.streams.gathering import (
+    ABSENT,
+    MISSING,
+    Block,
+    FrameTable,
+    Gatherer,
+    Indices,
+    Wiring,
+    joined,
+    stable_order,
+)
 from hil.sources.streams.instants import SAME_INSTANT_NS, instants
-from hil.sources.streams.majority import BREAK_NS, Majority, Run
-from hil.sources.streams.samples import Samples
+from hil.sources.streams.majority import BREAK_NS, SILENT_AFTER_ROUNDS, Majority
+from hil.sources.streams.samples import Station
 from hil.sources.streams.strays import StrayFilter
 from pmu_emulator.timing import NS_PER_S
 
 _BEYOND_WAIT_S = 0.5  # a latency this much further from the median station's is out of step
 _REVIEWS_A_ROUND = 4  # each costs by the station, so their number must not grow with the stations
-# Blocks kept while most stations are still unheard. A table gives all of an earlier station's hours first.
-_MOST_HELD_OF_TABLES, _MOST_HELD_WITH_ARRIVALS = 20_000, 1_000
-# Blocks kept that begin this far in the future. After a gap, every station's next few blocks do.
-_FUTURE_S, _MOST_FUTURE_BLOCKS, _FUTURE_ROUNDS = 60, 300, 20
-_END_OF_TIME_S = 2**62
+# Frames kept for stations that are unheard, silent or ahead. Arrival times tell at once who is wrong.
+_MOST_HELD_OF_TABLES, _MOST_HELD_WITH_ARRIVALS = 500_000, 10_000
+_END_OF_TIME_S = 2**62 // NS_PER_S
 
 
-class _Block(NamedTuple):
-    first_second: int
-    last_second: int
-    samples: Samples
-    wiring: Wiring
-    run: Run
+class FrameCounts(Mapping[str, int]):
+    """A count for each station, by its name. `array` has them by column."""
+
+    def __init__(self, columns: Mapping[str, int], array: Indices | None = None) -> None:
+        self._columns = columns
+        self.array = np.zeros(len(columns), np.int64) if array is None else array
+
+    def add(self, columns: Indices) -> None:
+        self.array += np.bincount(columns, minlength=len(self.array))
+
+    def __getitem__(self, station: str) -> int:
+        return int(self.array[self._columns[station]])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+
+class _Held(NamedTuple):
+    """Frames that wait for their windows to close, in the order of those windows."""
+
+    frames: FrameTable
+    second: Indices
+    run: Indices
+
+    def part(self, which: slice | NDArray[Any]) -> "_Held":
+        return _Held(self.frames[which], self.second[which], self.run[which])
 
 
 class Aligner:
@@ -43,16 +75,20 @@ class Aligner:
         channel: The voltage phasor to use, by name. None chooses one for each station.
         channels: The station, channel name and base of each column of `Window.phasors`.
         wait_s: How long after its end a window still takes frames.
+        hold_s: How much longer it stays open to stations that are in step, if nobody waits for it.
         same_clock: Arrival times are on the stamps' scale, and decide what is late whatever the blocks' size.
-        one_receiver: All arrival times are from one clock. They are not if several captures are read.
+        one_receiver: All arrival times are from one clock. They are not if captures of one time are read.
         accept_modified: Measure frames whose only flaw is that they are marked as modified.
 
     Attributes:
-        used_frames: By station, the frames that gave a window a voltage.
-        modified_frames: Those of the windows' frames that only `accept_modified` let in.
+        used_frames: By station, the frames that gave a window a voltage. After `finish`, these and the next
+            five add up to all that came in.
         unusable_frames: Frames that had a place in a window, but were flagged or had no voltage.
         late_frames: Frames left out because they came too late, or were stamped behind most stations'.
         early_frames: Frames left out because they were stamped ahead of most stations'.
+        stray_frames: Single frames left out because their stamp is far from those around them.
+        duplicate_frames: Frames left out because an earlier one had their instant.
+        modified_frames: Those of the windows' frames that only `accept_modified` let in.
     """
 
     def __init__(
@@ -62,191 +98,179 @@ class Aligner:
         channel: str | None = None,
         channels: Sequence[tuple[str, str, float]] = (),
         wait_s: float = 1.0,
+        hold_s: float = 0.0,
         same_clock: bool = False,
         one_receiver: bool = True,
         accept_modified: bool = False,
     ) -> None:
-        self._names = list(base_volts)
-        self._columns = {name: column for column, name in enumerate(base_volts)}
+        columns = {name: column for column, name in enumerate(base_volts)}
         self._base_volts = np.array(list(base_volts.values()), float)
         self._bases = np.array([base for _, _, base in channels], float)
-        self._wanted: dict[str, list[tuple[str, int]]] = {name: [] for name in base_volts}
-        for target, (station, name, _) in enumerate(channels):
-            self._wanted[station].append((name, target))
-        self._channel, self._accept_modified = channel, accept_modified
-        self._same_clock, self._one_receiver = same_clock, one_receiver
-        self._wait_ns = round(wait_s * NS_PER_S)
-        self._majority = Majority(len(base_volts), wait_s + _BEYOND_WAIT_S)
-        self._strays = {name: StrayFilter() for name in base_volts}
-        self._wirings: dict[str, Wiring] = {}
-        self._waiting: list[_Block] = []
+        self._wanted: dict[str, list[str]] = {name: [] for name in base_volts}
+        places = []
+        for station, name, _ in channels:
+            places.append((columns[station], len(self._wanted[station])))
+            self._wanted[station].append(name)
+        self._owners, self._slots = np.array(places, np.int64).reshape(-1, 2).T
+        self._channel, self._accept_modified, self._same_clock = channel, accept_modified, same_clock
+        self._wait_ns = round((wait_s + hold_s) * NS_PER_S)
+        self._gatherer = Gatherer(list(columns), self._wiring, int(self._slots.max(initial=-1)) + 1)
+        self._strays = StrayFilter(len(columns))
+        self._majority = Majority(len(columns), wait_s + _BEYOND_WAIT_S, one_receiver)
+        self._held: list[_Held] = []
+        self._held_frames = 0
         self._first_open_second = -_END_OF_TIME_S
-        self._unreviewed_blocks = 0
         self._has_begun = same_clock
-        self.used_frames = dict.fromkeys(base_volts, 0)
-        self.modified_frames = dict.fromkeys(base_volts, 0)
-        self.unusable_frames = dict.fromkeys(base_volts, 0)
-        self.late_frames = dict.fromkeys(base_volts, 0)
-        self.early_frames = dict.fromkeys(base_volts, 0)
+        self.used_frames = FrameCounts(columns)
+        self.unusable_frames = FrameCounts(columns)
+        self.late_frames = FrameCounts(columns)
+        self.early_frames = FrameCounts(columns)
+        self.stray_frames = FrameCounts(columns, self._strays.count)
+        self.duplicate_frames = FrameCounts(columns)
+        self.modified_frames = FrameCounts(columns)
 
-    @property
-    def stray_frames(self) -> dict[str, int]:
-        """By station, single frames left out because their stamp is far from those around them."""
-        return {name: strays.count for name, strays in self._strays.items()}
-
-    def add(self, samples: Samples) -> Iterable[Window]:
-        """Take a block, and give the windows that it closes.
+    def add(self, *blocks: Block) -> Iterable[Window]:
+        """Take a block, or those of one stretch of time, and give the windows that this closes.
 
         Raises:
-            InputError: The station has no voltage phasor, or none named `channel`.
+            InputError: A station has no voltage phasor, or none named `channel`.
         """
-        strays = self._strays.get(samples.station.name)
-        if strays is None or not len(samples):
+        self._gatherer.add(blocks)
+        held = self._held_frames  # apart from the newest
+        if not self._is_worth_a_review(blocks) or not self._hold(self._strays.add(self._gatherer.take())):
             return ()
-        for block in strays.add(samples):
-            self._queue(block)
-        if self._unreviewed_blocks * _REVIEWS_A_ROUND < len(self._names):
-            return ()
-        self._unreviewed_blocks = 0
-        most_held = _MOST_HELD_WITH_ARRIVALS if self._majority.has_arrivals else _MOST_HELD_OF_TABLES
-        self._has_begun = self._has_begun or self._majority.has_quorum() or len(self._waiting) > most_held
+        majority = self._majority
+        most_held = _MOST_HELD_WITH_ARRIVALS if majority.has_arrivals else _MOST_HELD_OF_TABLES
+        self._has_begun = self._has_begun or majority.has_quorum() or held > most_held
         if not self._has_begun:
             return ()
-        now_ns = self._majority.now_ns()
+        voters = majority.voters(is_pressed=held > _MOST_HELD_OF_TABLES)
+        now_ns = majority.now_ns(voters)
         closed = () if now_ns is None else self._close_before((now_ns - self._wait_ns) // NS_PER_S)
-        if now_ns != 0:  # 0 while most stations have sent but one block
-            self._forget_the_future()
+        if now_ns != 0 and held > most_held:  # 0 while most stations have sent but one block
+            self._forget_the_future(voters, most_held)
         return closed
 
     def finish(self) -> Iterable[Window]:
         """Give the windows that are still open."""
-        for strays in self._strays.values():
-            for block in strays.finish():
-                self._queue(block)
+        self._hold(self._strays.add(self._gatherer.take(), is_last=True))
         return self._close_before(_END_OF_TIME_S)
 
-    def _queue(self, samples: Samples) -> None:
-        station, time_ns = samples.station, samples.continuous_ns
-        name, stamps = station.name, time_ns.tolist()
-        first_ns, last_ns = min(stamps), max(stamps)
-        if (cuts := _jumps(time_ns, last_ns - first_ns)) is not None:
-            for frames in np.split(np.arange(len(samples)), cuts):
-                self._queue(samples[frames])
-            return
-        wiring = self._wirings.get(name)
-        if wiring is None or (wiring.station is not station and wiring.station != station):
-            wiring = Wiring.of(station, self._columns[name], self._channel, self._wanted[name])
-            self._wirings[name] = wiring
-        latency_s = None
-        if samples.arrival_ns is not None and self._one_receiver:
-            latency_s = (int(samples.arrival_ns[-1]) - stamps[-1]) / NS_PER_S
-        first_second, last_second = _second(first_ns), _second(last_ns)
-        too_late = last_second < self._first_open_second
-        run = self._majority.note(wiring.column, first_ns, last_ns, latency_s, too_late)
-        self._unreviewed_blocks += 1
-        if self._same_clock or first_second < self._first_open_second:
-            late = _second(time_ns) < self._first_open_second
-            if self._same_clock and samples.arrival_ns is not None:
-                late |= samples.arrival_ns > (_second(time_ns) + 1) * NS_PER_S + self._wait_ns
-            if late.any():
-                self.late_frames[name] += int(late.sum())
-                samples = samples[~late]
-        if len(samples):
-            self._waiting.append(_Block(first_second, last_second, samples, wiring, run))
+    def _wiring(self, station: Station) -> Wiring:
+        """A name that is wanted twice means two channels."""
+        choice = voltage_choice(station, self._channel)
+        places: dict[str, list[int]] = {}
+        for place, channel in enumerate(station.channels):
+            places.setdefault(channel.name, []).append(place)
+        sources = [places[name].pop(0) if places.get(name) else ABSENT for name in self._wanted[station.name]]
+        return Wiring(choice.columns, choice.weights, sources)
 
-    def _forget_the_future(self) -> None:
-        most = _MOST_FUTURE_BLOCKS + _FUTURE_ROUNDS * len(self._names)
-        if len(self._waiting) <= most:
-            return
-        horizon = self._first_open_second + _FUTURE_S
-        future = [block for block in self._waiting if block.first_second > horizon]
-        if len(future) > most:
-            future.sort(key=attrgetter("first_second"))
-            kept = most // 2
-            self._waiting = [block for block in self._waiting if block.first_second <= horizon] + future[
-                :kept
-            ]
-            for block in future[kept:]:
-                self.early_frames[block.samples.station.name] += len(block.samples)
+    def _is_worth_a_review(self, blocks: Sequence[Block]) -> bool:
+        """A small block that begins within the first open window's wait can close none."""
+        rounds = self._gatherer.station_blocks / len(self._wanted)
+        if rounds * _REVIEWS_A_ROUND < 1 or not blocks or not len(blocks[0]):
+            return False
+        since_ns = int(blocks[0].time_ns[0]) - self._first_open_second * NS_PER_S
+        return rounds > SILENT_AFTER_ROUNDS or not 0 <= since_ns < NS_PER_S + self._wait_ns
+
+    def _hold(self, frames: FrameTable | None) -> bool:
+        if frames is None:
+            return False
+        runs = self._majority.note(frames, self._first_open_second * NS_PER_S - SAME_INSTANT_NS)
+        second = (frames.time_ns + SAME_INSTANT_NS) // NS_PER_S
+        late = second < self._first_open_second
+        if self._same_clock:
+            late |= frames.latency_s > ((second + 1) * NS_PER_S + self._wait_ns - frames.time_ns) / NS_PER_S
+        self.late_frames.add(frames.column[late])
+        order = stable_order(second)
+        if len(order := order[~late[order]]):
+            self._held.append(_Held(frames, second, runs).part(order))
+            self._held_frames += len(order)
+        return True
+
+    def _forget_the_future(self, voters: NDArray[np.bool_], most_held: int) -> None:
+        """A station that is years ahead must not fill the memory."""
+        reached_ns = np.where(voters, self._majority.newest_ns, self._first_open_second * NS_PER_S)
+        future = [each.frames.time_ns > reached_ns[each.frames.column] + BREAK_NS for each in self._held]
+        if (count := int(sum(map(np.count_nonzero, future)))) > most_held:
+            self._held_frames -= count
+            for each, dropped in zip(self._held, future, strict=True):
+                self.early_frames.add(each.frames.column[dropped])
+            self._held = [each.part(~it) for each, it in zip(self._held, future, strict=True) if not it.all()]
 
     def _close_before(self, second: int) -> Iterable[Window]:
         if second <= self._first_open_second:
             return ()
         self._first_open_second = second
-        due, waiting, self._waiting = [], self._waiting, []
-        for block in waiting:
-            if block.first_second >= second:
-                self._waiting.append(block)
-            elif block.last_second < second:
-                due.append(block)
-            else:
-                closed = _second(block.samples.continuous_ns) < second
-                due.append(block._replace(samples=block.samples[closed]))
-                self._waiting.append(block._replace(first_second=second, samples=block.samples[~closed]))
-        return self._windows(due) if due else ()
+        due: dict[int, list[_Held]] = {}
+        held, self._held = self._held, []
+        for each in held:
+            start, end = 0, len(each.second)
+            while start < end and (first := int(each.second[start])) < second:
+                stop = int(each.second.searchsorted(first, "right"))
+                due.setdefault(first, []).append(each.part(slice(start, stop)))
+                start = stop
+            self._held_frames -= start
+            if start < end:  # a copy, if the rest is small, so that it does not keep the whole alive
+                rest = slice(start, end) if start < end // 2 else np.arange(start, end)
+                self._held.append(each.part(rest) if start else each)
+        return self._windows(due)
 
-    def _windows(self, due: list[_Block]) -> Iterator[Window]:
-        blocks, wirings = [block.samples for block in due], [block.wiring for block in due]
-        gathered = GatheredFrames(blocks, wirings, self._accept_modified)
-        seconds = _second(gathered.time_ns)
-        order = np.argsort(seconds, kind="stable")
-        arrival_ns = gathered.arrival_ns if self._majority.has_arrivals else None
-        run_sides = self._majority.sides_of_runs([block.run for block in due])
-        for frames in np.split(order, np.flatnonzero(np.diff(seconds[order])) + 1):
-            columns = gathered.column[frames]
-            if arrival_ns is None:
-                sides = run_sides[gathered.block[frames]]
+    def _windows(self, due: dict[int, list[_Held]]) -> Iterator[Window]:
+        for second in sorted(due):
+            parts = due.pop(second)
+            frames = joined(*(each.frames for each in parts))
+            if self._majority.has_arrivals:
+                least_s = np.full(len(self._wanted), np.inf)
+                np.minimum.at(least_s, frames.column, frames.latency_s)
+                sides = self._majority.sides_in_second(least_s)[frames.column]
             else:
-                latency_s = (arrival_ns[frames] - gathered.time_ns[frames]) / NS_PER_S
-                least_s = np.full(len(self._names), np.inf)
-                np.minimum.at(least_s, columns, latency_s)
-                sides = self._majority.sides_in_second(least_s)[columns]
-            self._count(self.early_frames, columns[sides > 0])
-            self._count(self.late_frames, columns[sides < 0])
-            if len(in_step := frames[sides == 0]):
-                yield self._window(int(seconds[in_step[0]]), gathered, in_step)
+                sides = self._majority.sides_of_runs(np.concatenate([each.run for each in parts]))
+            if sides.any():
+                self.early_frames.add(frames.column[sides > 0])
+                self.late_frames.add(frames.column[sides < 0])
+                frames = frames[sides == 0]
+            if len(frames):
+                yield self._window(second, frames)
 
-    def _window(self, second: int, gathered: GatheredFrames, frames: Indices) -> Window:
-        columns = gathered.column[frames]
-        within_ns = gathered.time_ns[frames] - second * NS_PER_S
-        time_s, rows = instants(within_ns, gathered.rate[frames], int(np.bincount(columns).max()))
-        shape = (len(time_s), len(self._names))
-        _, first = np.unique(columns * shape[0] + rows, return_index=True)  # of a duplicate, the first counts
-        frames, rows, columns = frames[first], rows[first], columns[first]
-        voltage, unlocked = np.full(shape, MISSING), np.zeros(shape, bool)
-        values = gathered.voltages(frames)
-        voltage[rows, columns] = values / self._base_volts[columns]
-        unlocked[rows, columns] = gathered.unlocked[frames]
-        self._count(self.used_frames, columns[np.isfinite(values)])
-        self._count(self.unusable_frames, columns[~np.isfinite(values)])
-        self._count(self.modified_frames, columns[gathered.modified[frames]])
+    def _window(self, second: int, frames: FrameTable) -> Window:
+        busiest = int(np.bincount(frames.column).max())
+        time_s, rows = instants(frames.time_ns - second * NS_PER_S, frames.rate, busiest)
+        # Each cell's frame, or one past the last. Of a duplicate, the first counts.
+        cell, index = rows * len(self._wanted) + frames.column, np.arange(len(frames))
+        table = np.full((len(time_s), len(self._wanted)), len(frames))
+        np.minimum.at(table.reshape(-1), cell, index)
+        is_first = table.take(cell) == index
+        usable = is_usable(frames.stat, accept_modified=self._accept_modified)
+        measured = usable & np.isfinite(frames.voltage) & (frames.voltage != 0)
+        self.duplicate_frames.add(frames.column[~is_first])
+        self.used_frames.add(frames.column[is_first & measured])
+        self.unusable_frames.add(frames.column[is_first & ~measured])
+        self.modified_frames.add(frames.column[is_first & usable & is_modified(frames.stat)])
+
+        voltage = _per_unit(frames.voltage.take(table, mode="clip"), self._base_volts)
+        voltage[~np.append(measured, False).take(table)] = MISSING
+        unlocked = np.append(~is_locked(frames.stat, frames.time_quality), False).take(table)
         phasors = None
         if len(self._bases):
-            phasors = gathered.phasors(frames, rows, (shape[0], len(self._bases)))
-            phasors /= self._bases
+            sources = (table * frames.phasors.shape[1]).take(self._owners, axis=1) + self._slots
+            phasors = _per_unit(frames.phasors.take(sources, mode="clip"), self._bases)
+            is_given = np.append(usable, False).take(table).take(self._owners, axis=1)
+            phasors[~(is_given & np.isfinite(phasors))] = MISSING
         return Window(second, time_s, voltage, unlocked, phasors)
 
-    def _count(self, counts: dict[str, int], columns: Indices) -> None:
-        for column, count in enumerate(np.bincount(columns).tolist()):
-            counts[self._names[column]] += count
+
+def _per_unit(values: NDArray[np.complex128], bases: NDArray[np.float64]) -> NDArray[np.complex128]:
+    """In place, and by parts: a complex division takes several times as long."""
+    if (bases != 1).any():
+        parts = values.view(float)
+        parts /= np.repeat(bases, 2)
+    return values
 
 
-def _second(time_ns: Any) -> Any:
-    """The window of a stamp, or of each in an array."""
-    return (time_ns + SAME_INSTANT_NS) // NS_PER_S
-
-
-def _jumps(time_ns: NDArray[np.int64], span_ns: int) -> Indices | None:
-    """Where a block must be cut so that each part lies in one run; None if nowhere."""
-    if span_ns <= BREAK_NS:
-        return None
-    cuts = np.flatnonzero(np.abs(np.diff(time_ns)) > BREAK_NS) + 1
-    return cuts if len(cuts) else None
-
-
-def windows(samples: Iterable[Samples], base_volts: Mapping[str, float], **options: Any) -> Iterator[Window]:
+def windows(blocks: Iterable[Block], base_volts: Mapping[str, float], **options: Any) -> Iterator[Window]:
     """Columns are in the order of `base_volts`; the options are `Aligner`'s."""
     aligner = Aligner(base_volts, **options)
-    for block in samples:
+    for block in blocks:
         yield from aligner.add(block)
     yield from aligner.finish()

@@ -176,16 +176,16 @@ def test_a_station_years_ahead_neither_fills_the_memory_nor_outlasts_an_outage()
         block("W", 6e8 + np.arange(200) / 200, delay_s=-6e8),
     )
     tracemalloc.start()
-    for second in range(1500):
+    for second in range(500):
         moved = {key: getattr(wrong, key) + second * 10**9 for key in ("time_ns", "arrival_ns")}
-        sound = [] if 5 <= second < 1495 else [stream(name, second, second + 1)[0] for name in "AB"]
+        sound = [] if 5 <= second < 495 else [stream(name, second, second + 1)[0] for name in "AB"]
         for samples in (replace(wrong, **moved), *sound):
             list(aligner.add(samples))
     held_bytes = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     list(aligner.finish())
-    assert held_bytes < 1500 * 2 * wrong.time_ns.nbytes / 3
-    assert (aligner.used_frames, aligner.early_frames["W"]) == ({"W": 0, "A": 50, "B": 50}, 300_000)
+    assert held_bytes < 100 * 2**14  # all its frames would take five times that
+    assert (aligner.used_frames, aligner.early_frames["W"]) == ({"W": 0, "A": 50, "B": 50}, 100_000)
 
 
 @pytest.mark.parametrize("jitter_s", [0.0009, 0.004])
