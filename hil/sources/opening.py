@@ -1,42 +1,43 @@
 """One way in for every SOURCE: live PMUs, captures, raw frames and tables."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from hil.errors import InputError
 from hil.parsing.options import ReadOptions
-from hil.parsing.table_files import WORKBOOK_MARKS, refuse_other_formats
-from hil.parsing.text import read_bytes
-from hil.sources.captures import capture_kind
 from hil.sources.client.address import is_url
+from hil.sources.mapping import Mapper
 from hil.sources.reading.abreast import abreast
 from hil.sources.reading.capture_source import CaptureSource, stored_configurations
+from hil.sources.reading.files import FileList, list_files
 from hil.sources.reading.merge import merged
-from hil.sources.reading.part import Part
+from hil.sources.reading.notes import said_once
+from hil.sources.reading.part import Part, Unread
+from hil.sources.reading.recordings import open_recordings
 from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.samples import Samples, Station
-from hil.sources.tables.comtrade.files import is_comtrade
 
 if TYPE_CHECKING:
     import pandas as pd
 
 __all__ = ["ReadOptions", "Sources", "open_sources"]
 
-# Their frames would be found, but as damaged raw frames among the packets' headers.
-_OTHER_CAPTURES = (b"snoop\0", b"GMBU", b"XCP\0", b"\x34\xcd\xb2\xa1", b"\xa1\xb2\xcd\x34")
+_MOST_NAMED = 10  # unreadable files, in the notes
 
 
 class Sources:
     """Open sources. Iterating gives blocks of samples, once, in bounded memory.
 
-    Files are merged in time order, a second at a time; live frames come as they arrive.
+    Consecutive files are one recording. Recordings are merged in time order, a second at a time;
+    live frames come as they arrive.
     """
 
-    def __init__(self, parts: Sequence[Part], live: bool, notes: Sequence[str] = ()) -> None:
-        self.parts, self.live, self._notes = parts, live, notes
+    def __init__(
+        self, parts: Sequence[Part], live: bool, notes: Sequence[str] = (), files: FileList | None = None
+    ) -> None:
+        self.parts, self.live, self._notes, self._files = parts, live, notes, files or FileList()
 
     def __enter__(self) -> Self:
         return self
@@ -54,7 +55,7 @@ class Sources:
         return merged([(part.name, (step.samples for step in part.steps())) for part in self.parts])
 
     def batches(self) -> Iterator[list[Samples]]:
-        """Instead of iterating: large blocks, one file after the other. Live, a list every 0.2 s or so."""
+        """Instead of iterating: large blocks, a recording at a time. Live, a list every 0.2 s or so."""
         return (step.samples for part in self.parts for step in part.steps())
 
     def table(self) -> "pd.DataFrame":
@@ -86,7 +87,26 @@ class Sources:
     @property
     def notes(self) -> list[str]:
         """What was assumed or skipped in reading."""
-        return list(dict.fromkeys([*self._notes, *(note for part in self.parts for note in part.notes)]))
+        unread = [f"{each.source}: not read: {each.reason}." for each in dict.fromkeys(self._files.unread)]
+        rest = [*unread[_MOST_NAMED:], *self._notes, *(note for part in self.parts for note in part.notes)]
+        return [*unread[:_MOST_NAMED], *said_once(rest, self.paths)]
+
+    @property
+    def paths(self) -> list[Path]:
+        return self._files.paths
+
+    @property
+    def unread(self) -> list[Unread]:
+        """What was not looked at, so far: files that could not be read, and frames that gave no values."""
+        return [*dict.fromkeys(self._files.unread), *(each for part in self.parts for each in part.unread)]
+
+    @property
+    def progress(self) -> float:
+        """The share that has been read, from 0 to 1."""
+        weights = [max(1, len(part.paths)) for part in self.parts]
+        return sum(part.progress * weight for part, weight in zip(self.parts, weights, strict=True)) / sum(
+            weights
+        )
 
     @property
     def all_notes(self) -> list[str]:
@@ -96,7 +116,8 @@ class Sources:
 
 def fleet_batches(sources: Sources) -> Iterator[list[FleetBlock]]:
     """Instead of iterating: lists of blocks, each list the next stretch of time of all the sources."""
-    return abreast([(step.blocks for step in part.steps()) for part in sources.parts])
+    recordings = [(step.blocks for step in part.steps()) for part in sources.parts]
+    return abreast(recordings, [part.name for part in sources.parts])
 
 
 def open_sources(
@@ -105,14 +126,16 @@ def open_sources(
     duration_s: float | None = None,
     options: ReadOptions | None = None,
     keep_bytes: bool = False,
+    mapper: Mapper = map,
 ) -> Sources:
     """Connect to live sources, or open files.
 
     Args:
-        specs: A URL or a file, or several of one kind.
-        duration_s: Bounds live sources, and each file from its first frame.
+        specs: A URL, a file or a folder; or several, all live or all not.
+        duration_s: Bounds live sources, and each recording from its first frame.
         options: How to read what a file does not say about itself.
         keep_bytes: Keep the bytes of live sources too, for a recorder.
+        mapper: Like `map`; it may hand the parsing of tables to other processes.
 
     Returns:
         The open sources, for a `with` block. Their `batches()` yields lists of `Samples`.
@@ -127,26 +150,15 @@ def open_sources(
     if not names or 0 < len(urls) < len(names):
         raise InputError("give live sources or files, not both" if names else "give at least one source")
     check_duration(duration_s)
-    configurations = stored_configurations(options.configuration)
     if urls:
         from hil.sources.reading.live_source import LiveSource
 
+        configurations = stored_configurations(options.configuration)
         return Sources([LiveSource(urls, configurations, duration_s, keep_bytes)], True, _unused(options))
-    with ExitStack() as opened:
-        parts: list[Part] = []
-        for path in _existing(names):
-            if path.suffix.lower() == ".toml":
-                from hil.sources.reading.scenario_source import ScenarioSource
-
-                parts.append(ScenarioSource(path, (), duration_s))
-            elif _is_capture(path):
-                parts.append(CaptureSource(path, configurations, duration_s))
-            else:
-                parts.append(_open_table(path, options, duration_s))
-            opened.enter_context(closing(parts[-1]))
-        opened.pop_all()
+    files = list_files(names)
+    parts = open_recordings(files, options, duration_s, mapper)
     has_table = not all(isinstance(part, CaptureSource) for part in parts)
-    return Sources(parts, False, [] if has_table else _unused(options))
+    return Sources(parts, False, files.notes + ([] if has_table else _unused(options)), files)
 
 
 def _unused(options: ReadOptions) -> list[str]:
@@ -165,51 +177,3 @@ def _unused(options: ReadOptions) -> list[str]:
 def check_duration(duration_s: float | None) -> None:
     if duration_s is not None and not 0 < duration_s < 1e9:
         raise InputError(f"--duration is in seconds and above 0, not {duration_s:g}")
-
-
-def _existing(names: list[str]) -> list[Path]:
-    paths: dict[Path, Path] = {}
-    if not all(name.strip() for name in names):
-        raise InputError("a SOURCE is empty; give a file or an address")
-    for path in map(Path, names):
-        if path.is_dir():
-            raise InputError(f"{path} is a folder; name its files, as in {path / '*.csv'}")
-        # Windows shells leave wildcards to the program.
-        matches = [path] if path.exists() or not path.name else sorted(path.parent.glob(path.name))
-        if not matches:
-            hint = "; a live source is written tcp://HOST:PORT?id=N" * (":" in path.name)
-            raise InputError(f"{path}: no such file{hint}")
-        for match in matches:
-            if not match.is_file():
-                raise InputError(f"{match} is not an ordinary file; save it first")
-            if paths.setdefault(match.resolve(), match) is not match:
-                raise InputError(f"{match} is given twice")
-    # A wildcard finds both parts of a COMTRADE record.
-    records = {path.with_suffix("") for path in paths if path.suffix.lower() == ".cfg" and is_comtrade(path)}
-    return [
-        given
-        for path, given in paths.items()
-        if path.suffix.lower() != ".dat" or path.with_suffix("") not in records
-    ]
-
-
-def _is_capture(path: Path) -> bool:
-    head = read_bytes(path, 8)
-    if head.startswith(_OTHER_CAPTURES):
-        raise InputError(f"{path} is a capture in another format; save it as pcapng in Wireshark")
-    return not head.startswith(WORKBOOK_MARKS) and not is_comtrade(path) and capture_kind(path) is not None
-
-
-def _open_table(path: Path, options: ReadOptions, duration_s: float | None) -> Part:
-    from hil.sources.tables.table_source import TableSource
-
-    refuse_other_formats(path)
-    head = read_bytes(path, 1024)
-    is_binary = sum(0 < byte < 9 for byte in head) > 10
-    if (
-        is_binary
-        and not head.startswith((b"PAR1", b"\xff\xfe", b"\xfe\xff", *WORKBOOK_MARKS))
-        and not is_comtrade(path)
-    ):
-        raise InputError(f"{path} is not pcap, pcapng, raw C37.118 frames, CSV, Parquet, Excel or COMTRADE")
-    return TableSource(path, options, duration_s)

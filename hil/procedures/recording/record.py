@@ -62,7 +62,7 @@ def record(
     is_table = kind in ("csv", "parquet")
     laid = None if faults is None else Faults(faults)
     with open_sources(sources, duration_s=duration_s, options=options, keep_bytes=not is_table) as opened:
-        inputs = [part.name for part in opened.parts if not opened.live] + [options.configuration]
+        inputs = [*opened.paths, options.configuration]
         if path.exists() and any(name and path.samefile(name) for name in inputs):
             raise InputError(f"{path} is a source too; record to another file")
         if laid and opened.live:

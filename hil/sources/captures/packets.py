@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 NO_TIME = -1
@@ -15,6 +14,10 @@ Indexes = NDArray[np.int64]
 
 class DamagedFileError(Exception):
     """Nothing past this point of the file can be read."""
+
+
+class CutShortError(DamagedFileError):
+    """The file ends too early, as when its writer was killed. All that it holds has been read."""
 
 
 @dataclass(frozen=True)
@@ -29,14 +32,16 @@ class Packets:
 class Fields:
     """Reads the same fields at many places of a buffer. Past its end there are zeros."""
 
-    _PADDING = 64
-
     def __init__(self, buffer: bytes) -> None:
-        self._size = len(buffer)
-        self._bytes = np.frombuffer(buffer + bytes(self._PADDING), np.uint8)
+        self._bytes = np.frombuffer(buffer, np.uint8)
 
     def rows(self, places: Indexes, width: int) -> NDArray[np.uint8]:
-        return sliding_window_view(self._bytes, width)[np.minimum(places, self._size)]
+        data = self._bytes
+        if places.max(initial=0) + width > len(data):  # seldom, and it copies the buffer
+            data, places = np.concatenate((data, np.zeros(width, np.uint8))), np.minimum(places, len(data))
+        # As single items, which numpy copies several times quicker than rows.
+        items: NDArray[Any] = np.ndarray(len(data) - width + 1, f"V{width}", data, strides=(1,))
+        return items[places].view(np.uint8).reshape(len(places), width)
 
     def read(self, places: Indexes, fields: np.dtype[Any]) -> NDArray[Any]:
         return self.rows(places, fields.itemsize).view(fields)[:, 0]

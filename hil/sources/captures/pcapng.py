@@ -6,13 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hil.sources.captures.packets import MAX_RECORD_BYTES, NO_TIME, DamagedFileError, Fields, Packets
+from hil.sources.captures.packets import (
+    MAX_RECORD_BYTES,
+    NO_TIME,
+    CutShortError,
+    DamagedFileError,
+    Fields,
+    Packets,
+)
 
 MAGIC = b"\x0a\x0d\x0d\x0a"
-_SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 0x0A0D0D0A, 1, 2, 3, 6
-_BYTE_ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
+_SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, PACKET = 0x0A0D0D0A, 1, 2, 3, 6
+BYTE_ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
 _END_OF_OPTIONS, _TIME_RESOLUTION, _TIME_OFFSET = 0, 9, 14
 _MIN_BLOCK_BYTES = 12
+PACKET_HEAD = 28  # bytes of a packet block before the packet
 _MAX_INTERFACES = 65_536
 _UNKNOWN_LINK = -1
 
@@ -31,9 +39,9 @@ def read_pcapng(slabs: Iterable[bytes]) -> Iterator[Packets]:
         buffer, at = buffer + slab, 0
         while True:
             if buffer.startswith(MAGIC, at) and at + _MIN_BLOCK_BYTES <= len(buffer):
-                if buffer[at + 8 : at + 12] not in _BYTE_ORDERS:
+                if buffer[at + 8 : at + 12] not in BYTE_ORDERS:
                     raise DamagedFileError(f"is damaged at byte {passed + at}; was it copied as text?")
-                section = _Section(_BYTE_ORDERS[buffer[at + 8 : at + 12]])
+                section = _Section(BYTE_ORDERS[buffer[at + 8 : at + 12]])
             places, end = section.walk(buffer, at)
             if places:
                 yield section.packets(buffer, places)
@@ -44,7 +52,7 @@ def read_pcapng(slabs: Iterable[bytes]) -> Iterator[Packets]:
             at = end
         buffer, passed = buffer[at:], passed + at
     if buffer:
-        raise DamagedFileError("is cut short in the middle of a packet")
+        raise CutShortError("is cut short in the middle of a packet")
 
 
 class _Section:
@@ -68,7 +76,7 @@ class _Section:
                 self.damaged = True
             if self.damaged or end > size:
                 break
-            if kind in (_PACKET, _SIMPLE_PACKET, _OLD_PACKET):
+            if kind in (PACKET, _SIMPLE_PACKET, _OLD_PACKET):
                 places.append(at)
             elif kind == _INTERFACE and len(self._interfaces) < _MAX_INTERFACES:
                 self._interfaces.append(self._interface(buffer[at + 8 : end - 4]))
@@ -80,7 +88,7 @@ class _Section:
         words = fields.rows(blocks, 24).view(f"{self._order}u4").astype(np.int64)
         kind, length, third, high, low, captured = words.T
         simple = kind == _SIMPLE_PACKET
-        numbers = np.where(kind == _PACKET, third, fields.read(blocks + 8, np.dtype(f"{self._order}u2")))
+        numbers = np.where(kind == PACKET, third, fields.read(blocks + 8, np.dtype(f"{self._order}u2")))
         numbers[simple] = 0
         ticks = (high << 32 | low).astype(np.uint64)
         time_ns, link_types = np.empty_like(blocks), np.empty_like(blocks)
@@ -95,7 +103,7 @@ class _Section:
             time_ns[mine] = (seconds.astype(np.int64) + interface.offset_s) * 10**9 + fraction_ns
             link_types[mine] = interface.link_type
         time_ns[simple] = NO_TIME
-        starts = blocks + np.where(simple, 12, 28)
+        starts = blocks + np.where(simple, 12, PACKET_HEAD)
         ends = np.minimum(starts + np.where(simple, third, captured), blocks + length - 4)
         return Packets(buffer, starts, ends, time_ns, link_types)
 

@@ -1,13 +1,14 @@
 """Reads pcap, pcapng, raw frames and their text forms, gzipped or not, in bounded memory."""
 
 import gzip
+import os
 import zlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from io import BufferedIOBase
 from itertools import chain
 from pathlib import Path
-from typing import Literal
+from typing import BinaryIO, Literal
 
 import numpy as np
 
@@ -17,14 +18,17 @@ from hil.sources.captures.connection_tester import is_soap, read_connection_test
 from hil.sources.captures.flows import Chunk, Flow
 from hil.sources.captures.hex_dump import plain_text, read_hex_dump
 from hil.sources.captures.network import Dissector
-from hil.sources.captures.packets import DamagedFileError, Packets
+from hil.sources.captures.packets import CutShortError, DamagedFileError, Packets
 from hil.sources.captures.recognition import Probe, is_framed, opens_like_a_frame
 from hil.sources.captures.serial_lines import SerialLines
 from hil.sources.captures.streams import Streams
 from pmu_emulator.c37118 import encode
 
 SLAB_BYTES = 2 << 20
-_GZIP_MAGIC = b"\x1f\x8b"
+# Each flow of a slab has a fixed cost, so many flows get larger slabs: about 1,000 frames of each.
+_FLOWS_A_SLAB = 16
+_MOST_SLABS_AT_ONCE = 8
+GZIP_MAGIC = b"\x1f\x8b"
 _TEXT_HEAD_BYTES = 64 << 10
 MAX_TEXT_BYTES = 32 << 20  # a hex dump or XML file is read whole
 
@@ -33,26 +37,119 @@ Kind = Literal["pcap", "pcapng", "raw", "hex", "xml"]
 
 def capture_kind(path: str | Path) -> Kind | None:
     """What the file is by its content, whatever its name; None if it is not a capture."""
-    with closing(_slabs(path)) as slabs:
+    with closing(slabs_of_file(path)) as slabs:
         return _kind(_head(path, slabs))
 
 
 def read_capture(path: str | Path, warn: Callable[[str], None] | None = None) -> Iterator[Chunk]:
     """The C37.118 flows of a capture. A damaged file is read up to the damage, and `warn` is told."""
-    problems: list[str] = []
-    found = False
-    with closing(_slabs(path)) as slabs:
-        head = _head(path, slabs)
-        for chunk in _chunks(path, head, chain([head], slabs), problems):
-            found = True
-            yield chunk
-    if not found:
-        raise InputError(
-            "; it ".join([f"{path} holds no C37.118 traffic over TCP, UDP or a serial line", *problems])
-        )
+    reader = CaptureReader(str(path))
+    yield from reader.chunks(path)
+    yield from reader.finish()
     if warn:
-        for problem in problems:
-            warn(f"{path} {problem}.")
+        for note in reader.notes:
+            warn(note)
+
+
+class CaptureReader:
+    """Reads consecutive files as one capture: TCP streams and IP fragments go on from one to the next."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._dissector, self._serial_lines, self._streams = Dissector(), SerialLines(), Streams()
+        self._problems: list[tuple[str, str]] = []  # each with its file
+        self._has_found = False
+        self._file: BinaryIO | None = None
+        self.abandoned: dict[str, str] = {}  # the files whose rest could not be read, and why
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"{name} {problem}." for name, problem in self._all_problems()]
+
+    @property
+    def share_of_file(self) -> float:
+        """How much has been read of the latest one."""
+        if self._file is None or self._file.closed:
+            return 1.0
+        return min(1.0, self._file.tell() / max(1, os.fstat(self._file.fileno()).st_size))
+
+    def chunks(self, path: str | Path) -> Iterator[Chunk]:
+        with closing(slabs_of_file(path, self._opened)) as slabs:
+            head = _head(path, slabs)
+            try:
+                for chunk in self._chunks(path, head, chain([head], slabs)):
+                    self._has_found = True
+                    yield chunk
+            except DamagedFileError as damage:
+                self._problems.append((str(path), f"{damage}, and was read up to there"))
+                if not isinstance(damage, CutShortError):
+                    self.abandoned[str(path)] = f"it {damage}"
+
+    def finish(self) -> Iterator[Chunk]:
+        """After the last file."""
+        chunks = list(self._streams.finish())
+        if not (chunks or self._has_found):
+            nothing = f"{self._name} holds no C37.118 traffic over TCP, UDP or a serial line"
+            raise InputError("; it ".join([nothing, *(problem for _, problem in self._all_problems()[:3])]))
+        yield from chunks
+
+    def _opened(self, file: BinaryIO) -> None:
+        self._file = file
+
+    def _all_problems(self) -> list[tuple[str, str]]:
+        dissector, problems = self._dissector, []
+        if dissector.snapped:
+            problems.append(
+                f"lacks the end of {dissector.snapped} packets: capture with a larger snapshot length"
+            )
+        if dissector.unknown_links:
+            links = ", ".join(map(str, sorted(dissector.unknown_links)[:5]))
+            problems.append(f"has packets of link type {links}, which were skipped as unsupported")
+        return [*self._problems, *((self._name, problem) for problem in problems)]
+
+    def _chunks(self, path: str | Path, head: bytes, slabs: Iterator[bytes]) -> Iterator[Chunk]:
+        match _kind(head):
+            case "pcap":
+                return self._reassembled(pcap.read_pcap(head, self._joined(slabs)))
+            case "pcapng":
+                return self._reassembled(pcapng.read_pcapng(self._joined(slabs)))
+            case "raw":
+                return _raw(slabs)
+            case "hex":
+                return _raw(self._spelt_out(path, _whole_text(path, slabs)))
+            case "xml":
+                return _raw([_configuration_frame(path, _whole_text(path, slabs))])
+        kinds = "pcap, pcapng, raw or hex C37.118 frames, or PMU Connection Tester's XML"
+        raise InputError(f"{path} is {f'not {kinds}' if head else 'empty'}")
+
+    def _joined(self, slabs: Iterator[bytes]) -> Iterator[bytes]:
+        held: list[bytes] = []
+        try:
+            for slab in slabs:
+                held.append(slab)
+                if len(held) >= min(self._streams.wanted_flows / _FLOWS_A_SLAB, _MOST_SLABS_AT_ONCE):
+                    joined, held = b"".join(held), []
+                    yield joined
+        except DamagedFileError:
+            yield b"".join(held)
+            raise
+        if held:
+            yield b"".join(held)
+
+    def _reassembled(self, batches: Iterator[Packets]) -> Iterator[Chunk]:
+        for packets in batches:
+            yield from self._streams.add(self._dissector.segments(packets))
+            if segments := self._serial_lines.segments(packets):
+                yield from self._streams.add(segments)
+
+    def _spelt_out(self, path: str | Path, text: bytes) -> Iterator[bytes]:
+        data, skipped = read_hex_dump(text)
+        if skipped:
+            lines = f"{len(skipped):,}, from line {skipped[0]}"
+            self._problems.append(
+                (str(path), f"has lines that are not hex bytes, which were skipped: {lines}")
+            )
+        return (data[start : start + SLAB_BYTES] for start in range(0, len(data), SLAB_BYTES))
 
 
 def _kind(head: bytes) -> Kind | None:
@@ -66,22 +163,6 @@ def _kind(head: bytes) -> Kind | None:
         return "xml"
     spelt = read_hex_dump(head[:_TEXT_HEAD_BYTES]).data
     return "hex" if is_framed(spelt, 1) or Probe().verdict(spelt) else None
-
-
-def _chunks(path: str | Path, head: bytes, slabs: Iterator[bytes], problems: list[str]) -> Iterator[Chunk]:
-    match _kind(head):
-        case "pcap":
-            return _reassembled(pcap.read_pcap(head, slabs), problems)
-        case "pcapng":
-            return _reassembled(pcapng.read_pcapng(slabs), problems)
-        case "raw":
-            return _raw(slabs, problems)
-        case "hex":
-            return _raw(_spelt_out(_whole_text(path, slabs), problems), problems)
-        case "xml":
-            return _raw(iter([_configuration_frame(path, _whole_text(path, slabs))]), problems)
-    kinds = "pcap, pcapng, raw or hex C37.118 frames, or PMU Connection Tester's XML"
-    raise InputError(f"{path} is {f'not {kinds}' if head else 'empty'}")
 
 
 def _whole_text(path: str | Path, slabs: Iterator[bytes]) -> bytes:
@@ -98,15 +179,6 @@ def _whole_text(path: str | Path, slabs: Iterator[bytes]) -> bytes:
     return bytes(text)
 
 
-def _spelt_out(text: bytes, problems: list[str]) -> Iterator[bytes]:
-    data, skipped = read_hex_dump(text)
-    if skipped:
-        problems.append(
-            f"has lines that are not hex bytes, which were skipped: {len(skipped):,}, from line {skipped[0]}"
-        )
-    return (data[start : start + SLAB_BYTES] for start in range(0, len(data), SLAB_BYTES))
-
-
 def _configuration_frame(path: str | Path, text: bytes) -> bytes:
     try:
         return encode(read_connection_tester(text))
@@ -114,31 +186,8 @@ def _configuration_frame(path: str | Path, text: bytes) -> bytes:
         raise InputError(f"{path} cannot be read as PMU Connection Tester's configuration: {error}") from None
 
 
-def _raw(slabs: Iterator[bytes], problems: list[str]) -> Iterator[Chunk]:
-    try:
-        for slab in slabs:
-            yield Chunk(Flow("raw"), slab, np.array([len(slab)], np.int64), None)
-    except DamagedFileError as damage:
-        problems.append(f"{damage}, and was read up to there")
-
-
-def _reassembled(batches: Iterator[Packets], problems: list[str]) -> Iterator[Chunk]:
-    dissector, serial_lines, streams = Dissector(), SerialLines(), Streams()
-    try:
-        for packets in batches:
-            yield from streams.add(dissector.segments(packets))
-            if segments := serial_lines.segments(packets):
-                yield from streams.add(segments)
-    except DamagedFileError as damage:
-        problems.append(f"{damage}, and was read up to there")
-    yield from streams.finish()
-    if dissector.snapped:
-        problems.append(
-            f"lacks the end of {dissector.snapped} packets: capture with a larger snapshot length"
-        )
-    if dissector.unknown_links:
-        links = ", ".join(map(str, sorted(dissector.unknown_links)[:5]))
-        problems.append(f"has packets of link type {links}, which were skipped as unsupported")
+def _raw(slabs: Iterable[bytes]) -> Iterator[Chunk]:
+    return (Chunk(Flow("raw"), slab, np.array([len(slab)], np.int64), None) for slab in slabs)
 
 
 def _head(path: str | Path, slabs: Iterator[bytes]) -> bytes:
@@ -148,12 +197,12 @@ def _head(path: str | Path, slabs: Iterator[bytes]) -> bytes:
         raise InputError(f"{path} {damage}") from None
 
 
-def _slabs(path: str | Path) -> Generator[bytes]:
+def slabs_of_file(path: str | Path, opened: Callable[[BinaryIO], None] = lambda _: None) -> Generator[bytes]:
+    """Unpacked, if it is gzipped."""
     try:
         with open(path, "rb") as file:
-            yield from _slabs_of(
-                gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP_MAGIC) else file
-            )
+            opened(file)
+            yield from _slabs_of(gzip.GzipFile(fileobj=file) if file.peek(2).startswith(GZIP_MAGIC) else file)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from hil.sources.captures.flows import Chunk, Flow
 from hil.sources.captures.network import SYN, Segments
-from hil.sources.captures.packets import NO_TIME, Indexes
+from hil.sources.captures.packets import NO_TIME, Fields, Indexes
 
 _SEQUENCE_SPACE = 1 << 32
 _MAX_WINDOW = 1 << 24  # a segment further off than this is of a new connection whose SYN was not captured
@@ -21,15 +21,17 @@ class Payloads:
         self.flow = flow
         self.held_bytes = 0
         self._chunks: list[Chunk] = []
-        self._payloads: list[bytes] = []
-        self._time_ns: list[int] = []
+        self._runs: list[tuple[bytes, Indexes, Indexes]] = []  # packets' payloads, sizes and times
         self._after_gap = False
 
     def add(self, segments: Segments, rows: Indexes) -> None:
-        buffer = segments.buffer
-        spans = zip(segments.starts[rows].tolist(), segments.ends[rows].tolist(), strict=True)
-        self._payloads += [buffer[start:end] for start, end in spans]
-        self._time_ns += segments.time_ns[rows].tolist()
+        buffer, starts, ends = segments.buffer, segments.starts[rows], segments.ends[rows]
+        sizes = ends - starts
+        if len(rows) > 1 and sizes.min() == sizes.max() > 0:  # a frame a packet, as most PMUs send
+            data = Fields(buffer).rows(starts, int(sizes[0])).tobytes()
+        else:
+            data = b"".join([buffer[a:b] for a, b in zip(starts.tolist(), ends.tolist(), strict=True)])
+        self._runs.append((data, sizes, segments.time_ns[rows]))
 
     def give_up(self, now_ns: int | None = None, acknowledged: int | None = None) -> None:
         """Stop waiting for missing bytes: for all of them, or those that cannot come any more."""
@@ -40,12 +42,15 @@ class Payloads:
         return chunks
 
     def _close_chunk(self) -> None:
-        if not self._payloads:
+        if not self._runs:
             return
-        ends = np.cumsum(np.fromiter(map(len, self._payloads), np.int64, len(self._payloads)))
-        time_ns = None if NO_TIME in self._time_ns else np.array(self._time_ns, np.int64)
-        self._chunks.append(Chunk(self.flow, b"".join(self._payloads), ends, time_ns, self._after_gap))
-        self._payloads, self._time_ns, self._after_gap = [], [], False
+        data, sizes, times = zip(*self._runs, strict=True)
+        ends, time_ns = np.concatenate(sizes).cumsum(), np.concatenate(times)
+        is_timed = NO_TIME not in time_ns
+        self._chunks.append(
+            Chunk(self.flow, b"".join(data), ends, time_ns if is_timed else None, self._after_gap)
+        )
+        self._runs, self._after_gap = [], False
 
 
 class TcpPayloads(Payloads):
@@ -105,8 +110,7 @@ class TcpPayloads(Payloads):
             self.held_bytes -= len(payload) + _BOOKKEEPING_BYTES
             if fresh := payload[self._next - sequence :]:
                 now_ns = max(now_ns, time_ns)
-                self._payloads.append(fresh)
-                self._time_ns.append(now_ns)
+                self._runs.append((fresh, np.array([len(fresh)]), np.array([now_ns])))
                 self._next += len(fresh)
 
     def _jump_to(self, sequence: int) -> None:

@@ -60,6 +60,10 @@ class Streams:
         self._streams: OrderedDict[bytes, _FlowState] = OrderedDict()
         self._with_holes: dict[bytes, _FlowState] = {}  # by the key of the flow that acknowledges them
 
+    @property
+    def wanted_flows(self) -> int:
+        return sum(bool(stream.wanted) for stream in self._streams.values())
+
     def add(self, segments: Segments) -> Iterator[Chunk]:
         for start, end in pairwise(_turns(segments)):
             for key, rows in _by_flow(segments, start, end):
@@ -121,7 +125,9 @@ def _by_flow(segments: Segments, start: int, end: int) -> Iterator[tuple[bytes, 
     rows = start + np.flatnonzero(
         (segments.ends[part] > segments.starts[part]) | (segments.flags[part] & SYN != 0)
     )
-    keys, seen = segments.keys, dict[bytes, int]()
-    numbers = np.array([seen.setdefault(keys[row], len(seen)) for row in rows.tolist()], np.int64)
+    keys = list(map(segments.keys.__getitem__, rows.tolist()))
+    seen = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    # The narrowest type, since numpy sorts 16 bits in linear time.
+    numbers = np.fromiter(map(seen.__getitem__, keys), np.min_scalar_type(len(seen)), len(keys))
     groups = np.split(rows[np.argsort(numbers, kind="stable")], np.cumsum(np.bincount(numbers))[:-1])
     return zip(seen, groups, strict=False)

@@ -1,17 +1,19 @@
-"""A pcap, pcapng or raw frame file as a source."""
+"""Consecutive pcap, pcapng or raw frame files as one source."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, starmap
 from pathlib import Path
 
 import numpy as np
 
 from hil.errors import InputError
-from hil.sources.captures import Chunk, Flow, read_capture
+from hil.sources.captures import Chunk, Flow
+from hil.sources.captures.reader import CaptureReader
 from hil.sources.reading.framing import Framer
-from hil.sources.reading.part import DeviceBytes, SourceBlock
+from hil.sources.reading.part import DeviceBytes, SourceBlock, Unread, undecoded
 from hil.sources.reading.routing import carries_data, routed
+from hil.sources.reading.succession import recording_name
 from hil.sources.streams.channels import StationNames
 from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.health import StreamHealth
@@ -23,24 +25,37 @@ from pmu_emulator.timing import NS_PER_S
 
 MAX_DEVICES = 10_000
 _STEP_BYTES = 2**20
+_LARGEST_STEP_BYTES = 32 * 2**20  # more than the capture is read at once
 _STEPS_TO_FIND_STATIONS = 4
 
 
 class CaptureSource:
-    def __init__(self, path: Path, configurations: Sequence[Configuration], duration_s: float | None) -> None:
-        self.name, self._configurations = str(path), configurations
-        self._begin(path, duration_s, StationNames())
+    """`give_up` hears of a file that cannot be read; unless it raises, the next one is read."""
+
+    def __init__(
+        self,
+        paths: list[Path],
+        configurations: Sequence[Configuration],
+        duration_s: float | None,
+        give_up: Callable[[Path, InputError], None] | None = None,
+    ) -> None:
+        self.paths, self.name = paths, recording_name(paths)
+        self._configurations, self._give_up = configurations, give_up
+        self._begin(duration_s, StationNames())
         self.keepers = self._names.keepers
         if self.keepers:  # which side of a concentrator comes first is chance
             self.close()
-            self._begin(path, duration_s, StationNames(self.keepers))
+            self._begin(duration_s, StationNames(self.keepers))
 
-    def _begin(self, path: Path, duration_s: float | None, names: StationNames) -> None:
+    def _begin(self, duration_s: float | None, names: StationNames) -> None:
+        self.progress = 0.0
+        self._capture = CaptureReader(self.name)
         self._warnings: list[str] = []
+        self._former_stations: dict[str, Station] = {}  # all that have had frames
         self._names = names
         self._readers: dict[int, StreamReader] = {}
         self._flows: dict[int, Flow] = {}  # the one that each device sent data on last
-        self._rest = self._read(self._wires(path, duration_s))
+        self._rest = self._read(self._wires(duration_s))
         self._early: list[SourceBlock] = []
         for step in self._rest:
             self._early.append(step)
@@ -49,11 +64,17 @@ class CaptureSource:
 
     @property
     def stations(self) -> tuple[Station, ...]:
-        return tuple(station for reader in self._readers.values() for station in reader.stations)
+        now = {station.name: station for reader in self._readers.values() for station in reader.stations}
+        return (*now.values(), *(each for name, each in self._former_stations.items() if name not in now))
 
     @property
     def notes(self) -> list[str]:
-        return self._warnings + [text for reader in self._readers.values() for text in reader.warnings]
+        of_streams = [text for reader in self._readers.values() for text in reader.warnings]
+        return [*self._warnings, *self._capture.notes, *of_streams]
+
+    @property
+    def unread(self) -> list[Unread]:
+        return [*starmap(Unread, self._capture.abandoned.items()), *undecoded(self.health())]
 
     @property
     def capabilities(self) -> list[Configuration]:
@@ -69,15 +90,27 @@ class CaptureSource:
         early, self._early = iter(self._early), []
         return chain(early, self._rest)
 
-    def _wires(self, path: Path, duration_s: float | None) -> Iterator[DeviceBytes]:
-        wires = routed(read_capture(path, self._warnings.append))
+    def _chunks(self) -> Iterator[Chunk]:
+        for done, path in enumerate(self.paths):
+            try:
+                for chunk in self._capture.chunks(path):
+                    self.progress = (done + self._capture.share_of_file) / len(self.paths)
+                    yield chunk
+            except InputError as error:
+                if self._give_up is None or len(self.paths) == 1:
+                    raise
+                self._give_up(path, error)
+        yield from self._capture.finish()
+
+    def _wires(self, duration_s: float | None) -> Iterator[DeviceBytes]:
+        wires = routed(self._chunks())
         return wires if duration_s is None else _first(wires, duration_s, self._configurations)
 
     def _read(self, wires: Iterator[DeviceBytes]) -> Generator[SourceBlock]:
         step, size = SourceBlock(), 0
         for wire in wires:
             # A step ends where the capture's time moves on, so that its stations cover the same stretch.
-            if size >= _STEP_BYTES and (size >= 4 * _STEP_BYTES or _comes_after(wire, step.wire[-1])):
+            if size >= _STEP_BYTES and (size >= _LARGEST_STEP_BYTES or _comes_after(wire, step.wire[-1])):
                 yield self._in_station_order(step)
                 step, size = SourceBlock(), 0
             step.blocks.extend(self._feed(wire))
@@ -89,6 +122,7 @@ class CaptureSource:
     def _in_station_order(self, step: SourceBlock) -> SourceBlock:
         """Which flow comes first in a stretch of the file is chance, and should not order a table."""
         place = {station.name: index for index, station in enumerate(self.stations)}
+        self._former_stations |= {each.name: each for block in step.blocks for each in block.stations}
         step.blocks.sort(key=lambda block: place.get(block.stations[0].name, len(place)))
         return step
 
@@ -143,7 +177,7 @@ def _first(
         elif count := int(np.count_nonzero(np.maximum.accumulate(times) < end_ns)):
             data, ends = chunk.data[: chunk.ends[count - 1]], chunk.ends[:count]
             yield replace(wire, chunk=replace(chunk, data=data, ends=ends, time_ns=times[:count]))
-        elif (beyond_bytes := beyond_bytes + len(chunk.data)) > 4 * _STEP_BYTES:
+        elif (beyond_bytes := beyond_bytes + len(chunk.data)) > _LARGEST_STEP_BYTES:
             return
 
 
@@ -155,7 +189,7 @@ def stored_configurations(path: Path | None) -> list[Configuration]:
     """The last CFG-2 or CFG-3 of each IDCODE in a capture of any kind; where it has neither, its CFG-1."""
     if path is None:
         return []
-    source = CaptureSource(Path(path), (), None)
+    source = CaptureSource([Path(path)], (), None)
     for _ in source.steps():
         pass
     found = [entry.configuration for entry in source.health() if entry.configuration]

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 from operator import attrgetter
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -14,7 +15,7 @@ from hil.sources.captures import Chunk, Flow
 from hil.sources.captures.flows import STANDARD_PORTS
 from hil.sources.client.client import Client
 from hil.sources.client.traffic import Traffic
-from hil.sources.reading.part import DeviceBytes, SourceBlock
+from hil.sources.reading.part import DeviceBytes, SourceBlock, Unread, undecoded
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.samples import Station
 from pmu_emulator.c37118 import Configuration
@@ -37,6 +38,8 @@ class LiveSource:
         tap: bool,
     ) -> None:
         self.name = ", ".join(urls)
+        self.paths: list[Path] = []
+        self.progress = 0.0
         self._duration_s = math.inf if duration_s is None else duration_s
         self._step_s = max(_SHORTEST_STEP_S, _STEP_S_A_SOURCE * len(urls))
         self._traffic: list[Traffic] = []
@@ -62,6 +65,10 @@ class LiveSource:
     def notes(self) -> list[str]:
         return self._client.notes
 
+    @property
+    def unread(self) -> list[Unread]:
+        return undecoded(self.health())
+
     def health(self) -> list[StreamHealth]:
         return self._client.health()
 
@@ -76,6 +83,7 @@ class LiveSource:
         while True:
             yield SourceBlock(self._client.read_blocks(min(self._step_s, left_s)), self._wire())
             left_s = self._duration_s - (timeline.now_ns() - start_ns) / NS_PER_S
+            self.progress = min(1.0, 1 - left_s / self._duration_s) if left_s < math.inf else 0.0
             if self._interrupted or left_s < 1 / NS_PER_S:
                 return
 

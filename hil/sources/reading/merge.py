@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hil.errors import InputError
+from hil.sources.reading.abreast import overlap_error
 from hil.sources.streams.samples import Samples, concatenate
 from pmu_emulator.timing import NS_PER_S
 
@@ -34,10 +34,7 @@ def merged(sources: Sequence[tuple[str, Iterable[list[Samples]]]]) -> Iterator[S
         name = samples.station.name
         other, until_ns = latest.get(name, (index, 0))
         if other != index and samples.time_ns[0] < until_ns:
-            raise InputError(
-                f"{sources[other][0]} and {sources[index][0]} both hold station {name!r} for the same time; "
-                "give one of them, or rename a file that names its station"
-            )
+            raise overlap_error(sources[other][0], sources[index][0], name)
         latest[name] = (index, int(samples.time_ns[-1]))
         yield samples
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -22,7 +21,8 @@ _LONGEST_STEP_S = 60
 class ScenarioSource(CaptureSource):
     """`duration_s` can shorten the scenario. Arrival times are the true times of departure."""
 
-    def _wires(self, path: Path, duration_s: float | None) -> Iterator[DeviceBytes]:
+    def _wires(self, duration_s: float | None) -> Iterator[DeviceBytes]:
+        (path,) = self.paths
         world = Emulation(load_scenario(path))
         world.duration_s = length_s = min(duration_s or np.inf, world.scenario.duration_s)
         streams, start_ns = world.streams, world.start_ns
@@ -38,6 +38,7 @@ class ScenarioSource(CaptureSource):
         step_ns = int(np.clip(_STEP_BYTES / bytes_a_second, 1, _LONGEST_STEP_S)) * NS_PER_S
         end_ns = start_ns + round(length_s * NS_PER_S)
         for until_ns in (*range(start_ns + step_ns, end_ns, step_ns), end_ns + LONGEST_DELAY_NS):
+            self.progress = min(1.0, (until_ns - start_ns) / (end_ns - start_ns))
             for number, stream in enumerate(streams):
                 yield from _captured(number, stream.advance(until_ns))
 

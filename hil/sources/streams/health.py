@@ -38,13 +38,14 @@ class StreamHealth:
     configuration: Configuration | None = None  # the latest, with the names as sent
     header: str | None = None
     notes: tuple[str, ...] = ()
+    undecoded_span_ns: tuple[int, int] | None = None  # the whole seconds that hold those frames
 
     @property
     def frames_received(self) -> int:
         return self.data_frames - self.duplicate_frames
 
     def to_json(self) -> dict[str, Any]:
-        left_out = ("first_ns", "last_ns", "configuration", "notes")
+        left_out = ("first_ns", "last_ns", "configuration", "notes", "undecoded_span_ns")
         entry = {item.name: getattr(self, item.name) for item in fields(self) if item.name not in left_out}
         entry["stations"] = [station.name for station in self.stations]
         if self.rate is not None and float(self.rate).is_integer():

@@ -251,11 +251,9 @@ class StreamReader:
             times = [arrival_ns for _, arrival_ns in held]
             stream.queue_earlier(block, None if None in times else np.array(times, np.int64))
             self._waiting[stream.idcode] = stream
-            stream.counts["undecoded_frames"] -= len(block)
 
     def _hold(self, stream: Stream, raw: bytes, arrival_ns: int | None) -> None:
-        stream.counts["undecoded_frames"] += 1
-        stream.undecoded_frame_bytes = len(raw)
+        stream.count_undecoded(raw)
         if self._held_bytes + len(raw) > MAX_HELD_BYTES:
             self._held, self._held_bytes = {}, 0  # keeping the latest leaves no gap before the configuration
         self._held.setdefault(stream.idcode, []).append((raw, arrival_ns))

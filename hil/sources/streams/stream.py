@@ -32,6 +32,7 @@ class Stream:
         self.header: str | None = None
         self.cfg1: Configuration | None = None
         self.undecoded_frame_bytes = 0  # the size of the last frame that no configuration fitted
+        self._undecoded_span_ns: tuple[int, int] | None = None
         self.counts: Counter[str] = Counter()  # by the fields of StreamHealth
         self._names, self._owner = names, owner
         self._by_level: dict[int, Configuration] = {}
@@ -81,8 +82,18 @@ class Stream:
             block = decode_run(block.raw, self.configuration) or block
         self._queued += self._guard.admit(TimedBlock(block, arrival_ns))
 
+    def count_undecoded(self, raw: bytes) -> None:
+        second_ns = int.from_bytes(raw[6:10]) * NS_PER_S
+        start_ns, end_ns = self._undecoded_span_ns or (second_ns, second_ns)
+        self._undecoded_span_ns = min(start_ns, second_ns), max(end_ns, second_ns + NS_PER_S)
+        self.counts["undecoded_frames"] += 1
+        self.undecoded_frame_bytes = len(raw)
+
     def queue_earlier(self, block: DataBlock, arrival_ns: Arrivals) -> None:
-        """Frames that came before their configuration."""
+        """Frames that came before their configuration, and were counted as undecoded."""
+        self.counts["undecoded_frames"] -= len(block)
+        if not self.counts["undecoded_frames"]:
+            self._undecoded_span_ns = None
         self._queued += self._guard.admit_earlier(TimedBlock(block, arrival_ns))
 
     def stop_holding(self) -> list[FleetBlock]:
@@ -134,6 +145,7 @@ class Stream:
             configuration=self.configuration,
             header=self.header,
             notes=tuple(self._notes()),
+            undecoded_span_ns=self._undecoded_span_ns,
         )
         if rate and not self._oddities.spoils_stamps:
             return health

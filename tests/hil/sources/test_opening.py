@@ -54,7 +54,7 @@ def test_a_wild_stamp_holds_up_no_file(tmp_path):
 def test_consecutive_files_join_and_overlapping_ones_are_refused(tmp_path):
     first, second, third = (
         write_raw(tmp_path / f"{start}.bin", NORTH, block(NORTH, range(start, start + 75)))
-        for start in (0, 75, 60)
+        for start in (0, 75, 20)
     )
     assert_holds(Read(second, first)["NORTH"], range(150))
     with pytest.raises(InputError, match="both hold station 'NORTH'"):
@@ -134,7 +134,6 @@ def test_bad_sources(tmp_path):
         ([tmp_path / "snoop"], "another format"),
         ([tmp_path / "none.csv"], "no such file"),
         (["pmu:4712"], "tcp://HOST:PORT"),
-        ([tmp_path], "is a folder"),
         ([""], "is empty"),
         ([good, tmp_path / "*.pcap"], "given twice"),
         ([good, "tcp://127.0.0.1:1?id=1"], "not both"),

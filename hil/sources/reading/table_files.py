@@ -1,0 +1,143 @@
+"""Tables that follow each other as one recording. Only one is open at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from hil.errors import InputError
+from hil.parsing.options import ReadOptions
+from hil.sources.mapping import Mapper
+from hil.sources.reading.abreast import overlap_error
+from hil.sources.reading.counting import TableCounts
+from hil.sources.reading.files import FileList
+from hil.sources.reading.part import SourceBlock, Unread
+from hil.sources.reading.succession import LONGEST_OVERLAP_NS, check_side_by_side, recording_name
+from hil.sources.streams.health import StreamHealth
+from hil.sources.streams.samples import Station
+from hil.sources.tables.table_source import TableSource
+from pmu_emulator.timing import NS_PER_S
+
+
+@dataclass(frozen=True)
+class TableEntry:
+    """A table before it is read."""
+
+    paths: list[Path]
+    first_ns: int
+    stations: tuple[Station, ...]
+    open: Callable[[float | None], TableSource]  # for so many seconds
+
+
+def table_recordings(
+    paths: Sequence[Path], files: FileList, options: ReadOptions, duration_s: float | None, mapper: Mapper
+) -> list["TableFiles"]:
+    """A table follows the latest one that holds any of its stations."""
+    if len(files.paths) == 1:
+        only = TableSource(paths[0], options, duration_s)
+        return [TableFiles([TableEntry([*paths], 0, only.stations, lambda _: only)], files, None, only)]
+    chains: list[list[TableEntry]] = []
+    latest: dict[str, list[TableEntry]] = {}  # by station
+    for entry in sorted(_entries(paths, files, options), key=lambda entry: (entry.first_ns, entry.paths)):
+        chain = next((latest[each.name] for each in entry.stations if each.name in latest), None)
+        if chain is None:
+            chains.append(chain := [])
+            check_side_by_side(len(chains))
+        for station in chain[-1].stations if chain else ():
+            latest.pop(station.name, None)
+        latest |= {station.name: chain for station in entry.stations}
+        chain.append(entry)
+    return [TableFiles(chain, files, duration_s) for chain in chains]
+
+
+def _entries(paths: Sequence[Path], files: FileList, options: ReadOptions) -> Iterator[TableEntry]:
+    def opener(path: Path) -> Callable[[float | None], TableSource]:
+        return lambda duration_s: TableSource(path, options, duration_s)
+
+    for path in paths:
+        try:
+            with closing(TableSource(path, options, None)) as table:
+                blocks = next((step.blocks for step in table.steps() if step.blocks), [])
+                first_ns = min((int(block.time_ns[0]) for block in blocks), default=0)
+                yield TableEntry([path], first_ns, table.stations, opener(path))
+        except InputError as error:
+            files.give_up(path, error)
+
+
+class TableFiles:
+    """`duration_s` counts from the first table's first frame."""
+
+    def __init__(
+        self,
+        entries: list[TableEntry],
+        files: FileList,
+        duration_s: float | None,
+        opened: TableSource | None = None,
+    ) -> None:
+        self.paths = [path for entry in entries for path in entry.paths]
+        self.name = recording_name(self.paths)
+        self._entries, self._files, self._duration_s, self._table = entries, files, duration_s, opened
+        self._stations: dict[str, Station] = {}
+        for entry in entries:
+            self._meet(entry.stations)
+        self._counts, self._done = TableCounts(), 0
+        self._notes: list[str] = []
+
+    @property
+    def stations(self) -> tuple[Station, ...]:
+        self._meet(self._table.stations if self._table else ())
+        return tuple(self._stations.values())
+
+    @property
+    def notes(self) -> list[str]:
+        return self._notes + (self._table.notes if self._table else [])
+
+    @property
+    def unread(self) -> list[Unread]:
+        return []  # whole files are the list's to report
+
+    @property
+    def progress(self) -> float:
+        current = len(self._entries[self._done].paths) if self._table else 0
+        before = sum(len(entry.paths) for entry in self._entries[: self._done])
+        return (before + current * getattr(self._table, "progress", 0.0)) / len(self.paths)
+
+    def health(self) -> list[StreamHealth]:
+        return [self._counts.health(self.name, station) for station in self.stations]
+
+    def close(self) -> None:
+        if table := self._table:
+            self._meet(table.stations)
+            self._notes, self._table = self._notes + table.notes, None
+            table.close()
+
+    def steps(self) -> Iterator[SourceBlock]:
+        while self._done < len(self._entries):
+            entry, left_s = self._entries[self._done], self._duration_s
+            if left_s is not None:
+                left_s -= (entry.first_ns - self._entries[0].first_ns) / NS_PER_S
+            if left_s is None or left_s > 0:
+                self._check_overlap(entry)
+                yield from self._steps_of(entry, left_s)
+            self._done += 1
+
+    def _steps_of(self, entry: TableEntry, duration_s: float | None) -> Iterator[SourceBlock]:
+        try:
+            self._table = entry.open(duration_s)
+            for step in self._table.steps():
+                yield SourceBlock([each for block in step.blocks for each in self._counts.counted(block)])
+        except InputError as error:
+            self._files.give_up(entry.paths[0], error, entry.first_ns or None)
+        self.close()
+
+    def _check_overlap(self, entry: TableEntry) -> None:
+        for station in entry.stations:
+            if (last_ns := self._counts.last_ns(station.name)) is None:
+                continue
+            former = self._entries[self._done - 1]
+            if entry.first_ns == former.first_ns or last_ns - entry.first_ns > LONGEST_OVERLAP_NS:
+                raise overlap_error(str(former.paths[-1]), str(entry.paths[0]), station.name)
+
+    def _meet(self, stations: Sequence[Station]) -> None:
+        for station in stations:
+            self._stations.setdefault(station.name, station)
