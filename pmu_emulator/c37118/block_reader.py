@@ -120,7 +120,8 @@ def _gather(pmus: Sequence[PmuLayout], field: str, wire_type: str) -> Read:
     """Gives the field of these PMUs side by side, in the wire's own numbers."""
     places: list[int] = []
     for each in pmus:
-        first = (each.columns.start + (each.fields.fields or {})[field][1]) // 2
+        assert each.fields.fields
+        first = (each.columns.start + each.fields.fields[field][1]) // 2
         places += range(first, first + each.fields[field].itemsize // 2)
     dtype, index = np.dtype(wire_type), np.array(places, np.intp)
     if len(pmus) == 1:

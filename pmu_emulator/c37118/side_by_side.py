@@ -89,4 +89,4 @@ def _pmus(block: DataBlock) -> tuple[PmuData, ...]:
 # its `pmus` never gets this far.
 _LAZY_PMUS = cached_property(_pmus)
 _LAZY_PMUS.__set_name__(DataBlock, "pmus")
-DataBlock.pmus = _LAZY_PMUS  # type: ignore[assignment, misc]
+DataBlock.pmus = _LAZY_PMUS  # type: ignore[assignment]
