@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.output import Json, Out, finish, progress
+from hil.cli.output import Jobs, Json, Out, Scheduler, finish, reading_progress
 from hil.cli.source_options import Duration, ReadOptions, Sources, reads_sources
 
 app = typer.Typer(add_completion=False)
@@ -52,13 +52,15 @@ def clock(
     ignore_host_clock: IgnoreHostClock = False,
     corrected: Corrected = None,
     duration: Duration = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     as_json: Json = False,
     out: Out = None,
 ) -> None:
     """Estimate and diagnose each PMU's clock. No grid is needed."""
     from hil.procedures.diagnosis.clock import clock
 
-    with progress("Seconds read", duration) as advance:
+    with reading_progress(sources, duration) as (advance, share_read):
         result = clock(
             sources,
             frequency_hz=frequency,
@@ -71,5 +73,8 @@ def clock(
             duration_s=duration,
             options=options,
             progress=advance,
+            share_read=share_read,
+            jobs=jobs,
+            scheduler=scheduler,
         )
     finish(result, as_json, out)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn, TextIO
@@ -112,16 +112,44 @@ def progress(description: str, total: float | None) -> Iterator[Callable[..., No
         yield lambda amount=1: bar.advance(task, amount)
 
 
+@contextmanager
+def reading_progress(
+    sources: Sequence[str], duration_s: float | None
+) -> Iterator[tuple[Callable[..., None] | None, Callable[[float], None] | None]]:
+    """Gives one of two functions: to be told of each second, or, for whole files, of the share read."""
+    from hil.sources.client.address import is_url
+
+    if duration_s is not None or any(map(is_url, sources)):
+        with progress("Seconds read", duration_s) as advance:
+            yield advance, None
+        return
+    with progress("Read", 1.0) as advance:
+        before = 0.0
+
+        def reach(share: float) -> None:
+            nonlocal before
+            advance(share - before)
+            before = share
+
+        yield None, reach
+
+
 def _logged_progress(description: str, total: float | None) -> Callable[..., None]:
     from time import monotonic
 
-    done, said_at = 0.0, monotonic()
+    done = 0.0
+    said_at = began_at = monotonic()
 
     def advance(amount: float = 1) -> None:
         nonlocal done, said_at
         done += amount
         if monotonic() - said_at >= 15:
             said_at = monotonic()
-            say(f"{description}: {done / total:.0%}" if total else f"{description}: {done:.0f}")
+            if total and done > 0:
+                left_s = (said_at - began_at) * max(total - done, 0) / done
+                left = f"{left_s:.0f} s" if left_s < 90 else f"{left_s / 60:.0f} min"
+                say(f"{description}: {done / total:.0%}, about {left} left")
+            else:
+                say(f"{description}: {done:.0f}")
 
     return advance

@@ -3,6 +3,7 @@
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -12,12 +13,15 @@ from hil.diagnosis.channels import ChannelPlan
 from hil.diagnosis.stamps import StampCheck
 from hil.errors import BenchError, InputError
 from hil.grids.grid import listed
+from hil.results.check import Check, Verdict
+from hil.results.result import Result
 from hil.sources.mapping import Mapper, map_list
 from hil.sources.opening import Sources, fleet_batches
 from hil.sources.streams.align import voltage_choice
 from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.samples import Station
 from hil.sources.streams.windows import Aligner
+from pmu_emulator.timing import NS_PER_S
 
 Specs = str | Path | Sequence[str | Path]
 Progress = Callable[[float], None]
@@ -73,6 +77,18 @@ def clock_groups(same_clock: Sequence[Sequence[str]], stations: Sequence[str]) -
         if len(groups[-1]) < 2:
             raise InputError(f"--same-clock takes two or more stations, as A,B; not {','.join(names)!r}")
     return tuple(groups)
+
+
+@dataclass(frozen=True)
+class NotJudged:
+    """Input that is in no window. What is None is not known; with no station, it may be anybody's."""
+
+    station: str | None
+    start_s: float | None
+    end_s: float | None
+    frames: int | None
+    reason: str
+    bars_pass: bool  # it was never looked at. The stamps of frames that were left out have been
 
 
 class Reading:
@@ -166,17 +182,42 @@ class Reading:
         return {name: (received[name], lost[name]) for name in received}
 
     def notes(self) -> list[str]:
-        left_out = {
+        notes = [*self._sources.notes, *self._plan.notes]
+        for what, counts in self._left_out().items():
+            if some := [f"{count} of {name}" for name, count in counts.items() if count]:
+                notes.append(f"{what}: {listed(some)}.")
+        return notes
+
+    def not_judged(self) -> list[NotJudged]:
+        """All input that is in no window."""
+        found = []
+        for each in self._sources.unread:
+            start_s, end_s = (None if ns is None else ns / NS_PER_S for ns in (each.start_ns, each.end_ns))
+            reason = f"{each.source if self._sources.live else Path(each.source).name}: {each.reason}"
+            for name in each.stations or [None]:
+                found.append(NotJudged(name, start_s, end_s, each.frames, reason, bars_pass=True))
+        for what, counts in self._left_out().items():
+            found += [
+                NotJudged(name, None, None, n, what, bars_pass=False) for name, n in counts.items() if n
+            ]
+        return found
+
+    def with_unread(self, result: Result) -> Result:
+        """What was not looked at cannot pass: if there is any, an inconclusive check says what."""
+        reasons = list(dict.fromkeys(each.reason for each in self.not_judged() if each.bars_pass))
+        if not reasons or result.checks is None:
+            return result
+        detail = f"not judged: {listed(reasons)}"
+        check = Check("all input was read", None, None, "", Verdict.INCONCLUSIVE, detail, "completeness")
+        return replace(result, checks=[*result.checks, check])
+
+    def _left_out(self) -> dict[str, Mapping[str, int]]:
+        return {
             "Frames that were late, or stamped behind the others', were left out": self.aligner.late_frames,
             "Frames stamped ahead of the other PMUs' were left out": self.aligner.early_frames,
             "Single frames with a stray timestamp were set aside": self.aligner.stray_frames,
             "Frames with the instant of an earlier one were left out": self.aligner.duplicate_frames,
         }
-        notes = [*self._sources.notes, *self._plan.notes]
-        for what, counts in left_out.items():
-            if some := [f"{count} of {name}" for name, count in counts.items() if count]:
-                notes.append(f"{what}: {listed(some)}.")
-        return notes
 
     def _all_windows(self) -> Iterator[Window]:
         unheard = set(self.stations)

@@ -17,6 +17,7 @@ from hil.diagnosis import stamp_limits as limits
 from hil.diagnosis.latency import Reals
 from hil.sources.quality import is_usable
 from hil.sources.streams.gathering import FrameTable, Indices, extents, joined
+from hil.sources.streams.instants import SAME_INSTANT_NS
 from pmu_emulator.timing import NS_PER_S
 
 Evidence = Literal["arrival", "outage", "values", "order"]
@@ -120,7 +121,8 @@ def _side(rate: Reals) -> Indices:
 
 
 def _is_mark(frames: FrameTable) -> NDArray[np.bool_]:
-    return frames.time_ns % NS_PER_S * frames.rate < NS_PER_S
+    """The first frame of a second, however the next one's stamp is rounded."""
+    return (frames.time_ns + SAME_INSTANT_NS) % NS_PER_S * frames.rate < NS_PER_S
 
 
 def _repeated(frames: FrameTable, reach: int | Indices) -> NDArray[np.bool_]:

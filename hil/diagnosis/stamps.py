@@ -145,7 +145,7 @@ class _StationStamps:
             jumps = [jump for jump in jumps if jump.size_s < 0]
         found: list[StampFinding] = []
         errors_s = np.cumsum([jump.size_s for jump in jumps])
-        end_s = self._last_s - min(errors_s[-1], 0) if jumps else math.nan
+        end_s = last_s = self._last_s - float(errors_s[-1:].min(initial=0))
         for jump, error_s in zip(jumps[::-1], errors_s[::-1], strict=True):
             if abs(error_s) < limits.EXACT_S:
                 end_s = jump.start_s + max(jump.size_s, 0)
@@ -154,7 +154,9 @@ class _StationStamps:
         if rest := found[_MOST_JUMPS_TOLD:]:
             start_s = min(each.start_s for each in rest)
             text = f"its stamps moved at least {len(rest)} more times from {self._when(start_s)} on"
-            found[_MOST_JUMPS_TOLD:] = [self._since(start_s, text, 0, rest[0].status)]
+            found[_MOST_JUMPS_TOLD:] = [
+                StampFinding(rest[0].status, text, start_s, max(last_s, start_s), 0.0)
+            ]
         return found
 
     def _jump(self, jump: StampJump, end_s: float) -> StampFinding:

@@ -24,8 +24,7 @@ from hil.diagnosis.reading import (
 )
 from hil.diagnosis.report import result_of
 from hil.errors import InputError
-from hil.procedures.diagnosis.corrected import check_target
-from hil.procedures.diagnosis.corrections import with_corrected_file
+from hil.procedures.parallel import Workers
 from hil.results.result import Result
 from hil.sources.opening import ReadOptions, Sources, open_sources
 from hil.sources.streams.samples import Station
@@ -44,11 +43,14 @@ def clock(
     duration_s: float | None = None,
     options: ReadOptions | None = None,
     progress: Progress | None = None,
+    share_read: Progress | None = None,
+    jobs: int | None = 1,
+    scheduler: str | None = None,
 ) -> Result:
     """Estimate and diagnose the clocks of PMUs that watch one grid, or one source.
 
     Args:
-        sources: A URL or a file, or several of one kind.
+        sources: A URL, a file or a folder; or several, all live or all not.
         frequency_hz: The source is locked to UTC at this frequency. None is a grid whose frequency wanders.
         reference: The station whose clock is trusted.
         skew_limit_ppm: The largest skew that passes. Without it there is no verdict.
@@ -59,6 +61,10 @@ def clock(
         duration_s: Stop after this long. None reads files to their end, and live sources until Ctrl-C.
         options: How to read what a file does not say about itself.
         progress: Told of each second of data that is done.
+        share_read: Told as often how much of the files has been read, from 0 to 1.
+        jobs: The number of processes; None is every core. A script that asks for more than one needs
+            `if __name__ == "__main__":`. No result depends on it.
+        scheduler: The address of a Dask scheduler, whose workers see the files under the same paths.
 
     Returns:
         A result whose table "pmus" has each clock's offset, skew and status.
@@ -70,6 +76,8 @@ def clock(
     check_figures(frequency_hz, skew_limit_ppm)
     specs = as_list(sources)
     if corrected is not None:
+        from hil.procedures.diagnosis.corrected import check_target
+
         check_target(corrected, specs)
 
     def judge(opened: Sources, available: Stations, batches: Batches) -> tuple[Result, History]:
@@ -90,14 +98,21 @@ def clock(
         history = History(names, nominal_hz, reading.stamps, reading.aligner, plan)
         for window in reading.windows(progress):
             history.add(window, estimator.update(window))
+            if share_read and not opened.live:
+                share_read(opened.progress)
         reading.require_frames()
         unread = [_unread(station) for station in opened.stations if station.name not in names]
         result = result_of(f"Clocks in {reading.title}", history, reading, skew_limit_ppm, unread=unread)
-        return replace(result, notes=[*result.notes, *notes]), history
+        return reading.with_unread(replace(result, notes=[*result.notes, *notes])), history
 
     groups = [group.split(",") if isinstance(group, str) else group for group in same_clock]
-    reopen = partial(open_sources, specs, duration_s=duration_s, options=options)
-    result, history = with_every_station(reopen, [*chain(*groups), *filter(None, [reference])], judge)
+    with Workers(jobs, scheduler) as workers:
+        reopen = partial(open_sources, specs, duration_s=duration_s, options=options, mapper=workers.map)
+        result, history = with_every_station(reopen, [*chain(*groups), *filter(None, [reference])], judge)
+    if corrected is None:
+        return result
+    from hil.procedures.diagnosis.corrections import with_corrected_file
+
     return with_corrected_file(result, history, specs, corrected, duration_s, options)
 
 

@@ -1,0 +1,156 @@
+"""The same data gets the same verdicts, however it is cut, ordered or shared out."""
+
+import itertools
+import time
+
+import numpy as np
+import pytest
+
+import hil
+from hil.procedures import parallel
+from hil.sources import opening
+from hil.sources.captures import Flow, PcapWriter
+from pmu_emulator.c37118 import encode
+from tests.hil.procedures.diagnosis import archives
+from tests.hil.procedures.diagnosis.archives import RATE, START_NS, fleet, long_table, wide_table, write_table
+from tests.hil.procedures.diagnosis.captures import answer, by_station
+
+PMUS, SECONDS = 6, 30
+PCAP_HEADER_BYTES = 24
+
+
+def clock(sources, **options):
+    return hil.clock(sources, skew_limit_ppm=5, **options)
+
+
+def verdicts(result):
+    pmus = {
+        pmu["station"]: (pmu["status"], pmu["frames_received"], pmu["frames_lost"])
+        for pmu in result.data["pmus"]
+    }
+    return result.verdict, {check.name: check.verdict for check in result.checks}, pmus
+
+
+def faulty_fleet(rng):
+    """SUB101's clock steps by 60 µs."""
+    at_s = rng.uniform(12, 20)
+    data = fleet(PMUS, 0, SECONDS, seed=rng.integers(1000)).with_clock_error(1, lambda t: 60 * (t > at_s))
+    return data, round(at_s * RATE)
+
+
+def packets(data, rng, first_frames=None):
+    """A stream for each PMU, with loss, repeats and stragglers: (arrival, flow, bytes), as they arrive."""
+    found = []
+    for pmu, name in enumerate(data.names):
+        own = data.pmus([pmu]).frames(slice((first_frames or {}).get(name, 0), None))
+        flow, frames = Flow.synthetic(pmu), archives.stream_frames(own, pmu + 1)
+        found.append((int(own.time_ns[0]), flow, encode(archives.configuration([name], pmu + 1))))
+        delay_s = 0.02 + rng.exponential(0.002, len(frames)) + 2.5 * (rng.random(len(frames)) < 0.0005)
+        sent = np.repeat(np.arange(len(frames)), rng.choice(3, len(frames), p=[0.005, 0.99, 0.005]))
+        found += [(int(own.time_ns[k] + int(delay_s[k] * 1e9)), flow, frames[k]) for k in sent]
+    return sorted(found, key=lambda packet: packet[0])
+
+
+def write_rotated(folder, packets, cuts=(), names=None):
+    """One capture, cut as tcpdump does: the later files have no configuration, and TCP goes on."""
+    folder.mkdir()
+    with (folder / "whole").open("wb") as file:
+        writer, ends = PcapWriter(file), []
+        for arrival_ns, flow, data in packets:
+            writer.write(flow, data, arrival_ns)
+            ends.append(file.tell())
+    whole = (folder / "whole").read_bytes()
+    (folder / "whole").unlink()
+    edges = [PCAP_HEADER_BYTES, *(ends[cut] for cut in cuts), len(whole)]
+    for name, (start, end) in zip(names or itertools.count(), itertools.pairwise(edges), strict=False):
+        (folder / f"{name}.pcap").write_bytes(whole[:PCAP_HEADER_BYTES] + whole[start:end])
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("seed", "layout", "suffix"),
+    [(1, wide_table, ".csv"), (2, long_table, ".csv"), (3, wide_table, ".parquet")],
+)
+def test_cutting_a_table_or_reordering_its_files_and_pmus_changes_no_verdict(tmp_path, seed, layout, suffix):
+    rng = np.random.default_rng(seed)
+    data, fault = faulty_fleet(rng)
+    whole = clock(write_table(tmp_path / f"whole{suffix}", [layout(data)]))
+    assert [name for name, (status, *_) in verdicts(whole)[2].items() if status != "healthy"] == ["SUB101"]
+    edges = np.unique([0, fault, *rng.integers(1, SECONDS * RATE, 4), SECONDS * RATE])
+    paths = [
+        write_table(
+            tmp_path / f"{name}{suffix}", [layout(data.frames(slice(*ends)).pmus(rng.permutation(PMUS)))]
+        )
+        for name, ends in zip(rng.permutation(len(edges) - 1), itertools.pairwise(edges), strict=True)
+    ]
+    assert verdicts(clock(sorted(paths))) == verdicts(whole)
+
+
+@pytest.mark.parametrize("seed", [4, 5])
+def test_cutting_a_capture_anywhere_changes_nothing(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    sent = packets(faulty_fleet(rng)[0], rng)
+    whole = clock(write_rotated(tmp_path / "whole", sent))
+    assert whole.verdict == "fail"
+    cuts = np.unique(rng.integers(0, len(sent) - 1, 12))
+    cut = clock(write_rotated(tmp_path / "cut", sent, cuts, rng.permutation(len(cuts) + 1).tolist()))
+    assert verdicts(cut) == verdicts(whole)
+    assert by_station(cut.data, "skew_ppm") == pytest.approx(by_station(whole.data, "skew_ppm"), abs=1e-9)
+
+
+def test_the_number_of_jobs_changes_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(parallel, "WORTH_A_WORKER_S", 0)
+    data, _ = faulty_fleet(np.random.default_rng(7))
+    for second in range(0, SECONDS, 5):
+        write_table(
+            tmp_path / f"{second}.csv", [wide_table(data.frames(slice(second * RATE, (second + 5) * RATE)))]
+        )
+    assert clock(tmp_path, jobs=2).to_json() == clock(tmp_path, jobs=1).to_json()
+
+
+def test_stations_that_appear_late_are_judged_and_only_then_is_anything_read_twice(tmp_path, monkeypatch):
+    read, opener = [], opening.open_recordings
+    monkeypatch.setattr(opening, "open_recordings", lambda *given: read.append(given) or opener(*given))
+    rng = np.random.default_rng(8)
+    data = fleet(PMUS, 0, 45).with_clock_error(5, lambda t: 60 * (t > 33.4))
+    clock(write_rotated(tmp_path / "prompt", packets(data, rng)))
+    assert len(read) == 1
+    sent = packets(data, rng, {"SUB104": 5 * RATE, "SUB105": 15 * RATE})
+    folder = write_rotated(tmp_path / "late", sent, range(300, len(sent) - 1, 600))
+    expected = dict.fromkeys(data.names, "healthy") | {"SUB105": "stepped"}
+    assert by_station(clock(folder).data, "status") == expected
+    assert by_station(clock(folder, reference="sub104").data, "status") == expected | {"SUB104": "reference"}
+
+
+def test_an_unreadable_file_or_an_undecoded_stream_leaves_no_pass(tmp_path):
+    data = fleet(PMUS, 0, 20)
+    sent = packets(data, np.random.default_rng(9))
+    folder = write_rotated(tmp_path / "sound", sent)
+    assert clock(folder).verdict == "pass"
+    (folder / "next.csv").write_text("time,value\n1,\0\n")
+    unconfigured = [each for each in sent if each[2] != encode(archives.configuration(["SUB102"], 3))]
+    for source, cause in ((folder, "next.csv"), (write_rotated(tmp_path / "bare", unconfigured), "IDCODE 3")):
+        result = clock(source)
+        assert result.verdict == "inconclusive"
+        assert any(cause in check.detail for check in result.checks if check.kind == "completeness")
+
+
+def test_rotated_captures_from_another_writer(cli, shared_data):
+    folder = shared_data / "faults" / "archive"
+    result = answer(cli, "clock", *sorted(folder.glob("rot?.pcap")), "--skew-limit", 20, status=1)
+    assert sum(check["verdict"] == "fail" for check in result["checks"] if check["kind"] == "fault") == 2
+    options = ("--skew-limit", 20, "--ignore-host-clock")
+    result = answer(cli, "clock", *sorted(folder.glob("lead?.pcap")), *options, status=1)
+    (leader,) = (pmu for pmu in result["pmus"] if pmu["status"] == "offset")
+    assert "lead the other PMUs' by 1 s" in leader["diagnosis"]
+
+
+def test_a_long_reading_tells_the_time_left(cli, tmp_path, monkeypatch):
+    folder = write_rotated(
+        tmp_path / "cut", packets(fleet(3, 0, 60), np.random.default_rng(0)), range(500, 5000, 500)
+    )
+    monkeypatch.setattr(time, "monotonic", itertools.count(START_NS // 10**9, 20).__next__)
+    lines = cli("clock", folder).stderr.splitlines()
+    assert lines[0].startswith("Read: ")
+    assert lines[0].endswith(" left")
+    assert lines[-1] == "Read: 100%, about 0 s left"
