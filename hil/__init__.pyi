@@ -11,6 +11,7 @@ from .instruments.plugin import InstrumentDriver as InstrumentDriver
 from .procedures.closed_loop.run import run as run
 from .procedures.closed_loop.serve import serve as serve
 from .procedures.closed_loop.sweep import sweep as sweep
+from .procedures.comparing.compare import compare as compare
 from .procedures.compliance.combined import report_campaigns as report_campaigns
 from .procedures.compliance.comparison import compare_campaigns as compare_campaigns
 from .procedures.compliance.export import export_campaign as export_campaign

@@ -18,7 +18,7 @@ from hil.errors import BenchError, HilError
 
 COMMANDS = (
     "run", "serve", "scenario", "inspect", "record", "columns", "replay", "clock", "estimate", "watch",
-    "study", "qualify", "campaign", "rig",
+    "compare", "study", "qualify", "campaign", "rig",
 )  # fmt: skip
 
 

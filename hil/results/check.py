@@ -13,7 +13,7 @@ CheckKind = Literal[
     "response_time", "delay", "overshoot", "latency",
     "offset", "skew", "drift", "time_flags", "time_tags", "fault",
     "skew_error", "skew_consistency", "skew_convergence", "offset_consistency",
-    "completeness", "regression", "diagnosis", "other",
+    "completeness", "regression", "diagnosis", "forwarding", "loss", "other",
 ]  # fmt: skip
 
 

@@ -13,6 +13,7 @@ from hil.results.result import Result
 from hil.results.sections import Table
 from hil.scenario.emulation import Emulation
 from hil.scenario.files import ScenarioLike, load_scenario
+from pmu_emulator.device import Device
 from pmu_emulator.serving.background import BackgroundServer
 from pmu_emulator.serving.base import BaseServer
 from pmu_emulator.serving.errors import ServeError
@@ -115,11 +116,13 @@ def open_ports(
     speed: object = 1.0,
     duration_s: float | None = None,
     on_notice: Callable[[str], None] | None = None,
+    tap: Callable[[Device], Device] | None = None,
     **where: Any,
 ) -> Iterator[Served]:
     """Nothing is sent until `server.run()`. `where` is `host`, `data_port`, `serial_devices` or `baud`.
 
     The scenario's time 0 is the first whole second after set-up, and its PMUs go on past its `duration_s`.
+    What `tap` returns for a stream is served in its place.
     """
     if duration_s is not None and not 0 < duration_s < 1e9:
         raise InputError(f"--duration is a number of seconds above zero, not {duration_s:g}")
@@ -132,7 +135,7 @@ def open_ports(
         transports = transports_for(transport, count, port=port, **where)
         if loaded.start is None:
             world.start_ns = ((time.time_ns() + loaded.pmu_count * _SET_UP_NS) // NS_PER_S + 1) * NS_PER_S
-        streams = world.streams
+        streams = [tap(stream) if tap else stream for stream in world.streams]
         server, on_start = _server_for(world, pace, on_notice)
         with server:
             if duration_s is not None:
