@@ -1,18 +1,18 @@
 """Records live sources, and converts recordings."""
 
-import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import ExitStack, closing
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
 
 from hil.errors import BenchError, InputError
 from hil.parsing.options import ReadOptions
 from hil.procedures.recording.faults import FaultyPackets, FaultySamples
 from hil.procedures.recording.packets.rewriting import Change
+from hil.procedures.recording.writing.replacing import kept_until_replaced, whole_or_not_at_all
 from hil.procedures.recording.writing.sink import BATCH_ROWS, RowMaker, TableSink
 from hil.procedures.recording.writing.summary import summary
 from hil.results.result import Result
@@ -24,6 +24,7 @@ from hil.sources.streams.samples import Samples
 FORMATS = {".pcap": "pcap", ".csv": "csv", ".parquet": "parquet", ".bin": "raw", ".raw": "raw", ".c37": "raw"}
 _BATCH_PACKETS = 10_000
 
+Batch = TypeVar("Batch")
 Progress = Callable[[Sources], None]
 
 
@@ -40,7 +41,7 @@ def record(
     """Record live sources, or convert recordings.
 
     Args:
-        sources: A URL or a file, or several of one kind.
+        sources: A URL, a file or a folder; or several, all live or all not.
         to: The file to write. Its ending gives the format.
         duration_s: Stop after this long. None reads files to their end, and live sources until Ctrl-C.
         options: How to read what a file does not say about itself.
@@ -54,7 +55,7 @@ def record(
     Raises:
         InputError: A source or the faults cannot be read, a source is empty, or the file exists or cannot
             be made.
-        BenchError: A live source cannot be reached, or writing failed part of the way.
+        BenchError: A live source cannot be reached, or writing failed. A conversion then leaves no file.
     """
     path, options = Path(to), options or ReadOptions()
     kind = _format_of(path)
@@ -90,7 +91,7 @@ def write_sources(
     is_table = kind in ("csv", "parquet")
     target = _Target(path, kind, overwrite, progress or (lambda _: None), faults)
     try:
-        with nullcontext() if opened.live else _undone_on_bad_input(path):
+        with target.files:
             notes = (
                 target.write_table(opened, change) if is_table else target.write_wire(opened, options, change)
             )
@@ -101,10 +102,12 @@ def write_sources(
                 notes += faults.check_reached()
                 notes += [faults.note, "The counts above are those of the source, before the faults."]
     except OSError as error:
-        cause = f"cannot write {error.filename or path}: {error.strerror or error}"
-        if target.writes:
-            raise BenchError(f"{cause}; what was written can be read") from None
-        raise InputError(cause) from None
+        cause = f"cannot write {path}: {error.strerror or error}"
+        if not target.has_begun:
+            raise InputError(cause) from None
+        is_kept = opened.live and target.has_frames
+        outcome = "the old file is unchanged" if path.exists() else "no file was made"
+        raise BenchError(f"{cause}; {'what was written can be read' if is_kept else outcome}") from None
     return notes
 
 
@@ -134,22 +137,6 @@ def _check_target(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} exists; choose another name, or give --overwrite")
 
 
-@contextmanager
-def _undone_on_bad_input(path: Path) -> Iterator[None]:
-    """Half a conversion would pass for a whole one, and must not cost the file that it was to replace."""
-    former = path.replace(path.with_name(f"{path.name}.{os.getpid()}.old")) if path.exists() else None
-    try:
-        yield
-    except InputError:
-        path.unlink(missing_ok=True)
-        if former:
-            former.replace(path)
-        raise
-    finally:
-        if former:
-            former.unlink(missing_ok=True)
-
-
 def _check_not_empty(sources: Sources, is_table: bool) -> None:
     if is_table and not any(entry.data_frames for entry in sources.health()):
         cause = f"{sources.parts[0].name}: no data frame can be decoded."
@@ -162,28 +149,32 @@ class _Target:
     ) -> None:
         self._faults = faults
         self._path, self._kind, self._overwrite, self._progress = path, kind, overwrite, progress
-        self.writes = 0
+        self.files = ExitStack()  # settles, as it ends, which file has the name
+        self.has_begun = self.has_frames = False
+        self._discard_old: Callable[[], None] = lambda: None
 
     def write_table(self, sources: Sources, change: Change | None) -> list[str]:
         maker, faulty = RowMaker(), FaultySamples(self._faults) if self._faults else None
-        with closing(self._table_sink()) as sink:
-            self._progress(sources)
-            for batch in sources.batches() if sources.live else _batched(sources):
+        batches = self._begun(sources, sources.batches() if sources.live else _batched(sources))
+        with closing(self._table_sink(sources.live)) as sink:
+            for batch in batches:
                 if batch := faulty.laid(batch) if faulty else batch:
                     sink.write(maker.rows(map(change, batch) if change else batch))
-                self._wrote(sources)
+                self._wrote(sources, bool(batch))
         renamed = ", ".join(maker.renamed[:8])
         return [f"Names that were empty or repeated became {renamed}."] if renamed else []
 
-    def _table_sink(self) -> TableSink:
+    def _table_sink(self, live: bool) -> TableSink:
         if self._kind == "csv":
             from hil.procedures.recording.writing.csv_writer import CsvWriter
 
-            return CsvWriter(self._create(self._path))
-        from hil.procedures.recording.writing.parquet_writer import ParquetWriter
+            return CsvWriter(self._create(live))
+        from hil.procedures.recording.writing.parquet_writer import JournalledParquetWriter, ParquetWriter
         from hil.sources.tables.journal import journal_of
 
-        return ParquetWriter(self._path, self._create(journal_of(self._path)))
+        if live:
+            return JournalledParquetWriter(self._path, self._create(live, journal_of(self._path)))
+        return ParquetWriter(self._create(live))
 
     def write_wire(self, sources: Sources, options: ReadOptions, change: Change | None) -> list[str]:
         from hil.procedures.recording.packets.wire import PacketFeed
@@ -205,21 +196,40 @@ class _Target:
         batches = (
             wire.live_steps() if sources.live else iter(lambda: list(islice(packets, _BATCH_PACKETS)), [])
         )
-        file = self._create(self._path)
+        batches = self._begun(sources, batches)
+        file = self._create(sources.live)
         with closing(RawWriter(file) if is_raw else PcapPacketWriter(file)) as sink:
-            self._progress(sources)
             for batch in batches:
-                sink.write(faulty.laid(batch) if faulty else batch)
-                self._wrote(sources)
+                sink.write(laid := faulty.laid(batch) if faulty else batch)
+                self._wrote(sources, bool(laid))
             if faulty:
                 sink.write(faulty.finish())
         return wire.notes + (faulty.notes if faulty else [])
 
-    def _create(self, path: Path) -> BinaryIO:
-        return open(path, "wb" if self._overwrite else "xb")
+    def _begun(self, sources: Sources, batches: Iterator[Batch]) -> Iterator[Batch]:
+        """No file is touched before the first batch is in hand."""
+        self._progress(sources)
+        return chain(list(islice(batches, 1)), batches)
 
-    def _wrote(self, sources: Sources) -> None:
-        self.writes += 1
+    def _create(self, live: bool, journal: Path | None = None) -> BinaryIO:
+        """Half a conversion would pass for a whole one. A live recording cannot be repeated, so it stays."""
+        if live:
+            _check_target(self._path, self._overwrite)
+            paths = [self._path, journal] if journal else [self._path]
+            if journal and journal.exists() and not self._overwrite:
+                raise InputError(f"{journal} exists; choose another name, or give --overwrite")
+            self._discard_old = self.files.enter_context(kept_until_replaced(paths))
+            path = paths[-1]
+        else:
+            path = self.files.enter_context(whole_or_not_at_all(self._path, self._overwrite))
+        file = self.files.enter_context(path.open("xb"))
+        self.has_begun = True
+        return file
+
+    def _wrote(self, sources: Sources, has_frames: bool) -> None:
+        if has_frames:
+            self.has_frames = True
+            self._discard_old()
         self._progress(sources)
 
 

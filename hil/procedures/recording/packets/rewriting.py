@@ -11,6 +11,7 @@ from hil.sources.captures import Flow
 from hil.sources.reading.part import DeviceBytes
 from hil.sources.streams.changes import decode_run
 from hil.sources.streams.channels import StationNames
+from hil.sources.streams.fleet_block import split_all
 from hil.sources.streams.reader import MAX_HELD_BYTES
 from hil.sources.streams.samples import Samples
 from hil.sources.streams.stream import Stream
@@ -116,7 +117,7 @@ class WireRewriter:
         if not connection.held or block.offset < connection.held[0][0]:
             return  # the beginning has been given out
         stream.queue(block, None)
-        before = stream.drain()
+        before = split_all(stream.drain())
         after = [self._change(samples) for samples in before]
         if any(new is not old for new, old in zip(after, before, strict=True)):
             connection.overwrite(block.offset, _patched(block, stream.configuration, before, after))

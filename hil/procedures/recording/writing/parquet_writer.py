@@ -1,7 +1,7 @@
-"""Writes a Parquet recording that is whole at every moment.
+"""Writes Parquet: a conversion directly, and a live recording so that it is whole at every moment.
 
-Rows go to a journal at once. The Parquet file is made from the journal, now and then and at the end, and
-takes the place of the last one in a single step.
+Live rows go to a journal at once. The Parquet file is made from the journal, now and then and at the end,
+and takes the place of the last one in a single step.
 """
 
 import os
@@ -35,6 +35,25 @@ _ROW_GROUP_ROWS = 2 * BATCH_ROWS
 
 
 class ParquetWriter:
+    """Its file can be read only once it is closed."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._writer = file, _open(file, SCHEMA)
+
+    def write(self, rows: PhasorRows) -> None:
+        self._writer.write_batch(_batch(rows))
+
+    def close(self) -> None:
+        with self._file:
+            self._writer.close()
+
+
+def _open(where: Path | BinaryIO, schema: Any) -> Any:
+    labels = [name for name in COLUMNS if name not in _MEASURED]
+    return pq.ParquetWriter(where, schema, use_dictionary=labels, write_statistics=["time"])
+
+
+class JournalledParquetWriter:
     """`journal` is the open file that `journal_of(path)` names."""
 
     def __init__(self, path: Path, journal: BinaryIO) -> None:
@@ -74,9 +93,8 @@ class ParquetWriter:
 
     def _copy(self, schema: Any, batches: int) -> None:
         draft = self._path.with_name(self._path.name + ".part")
-        labels = [name for name in COLUMNS if name not in _MEASURED]
         try:
-            with pq.ParquetWriter(draft, schema, use_dictionary=labels, write_statistics=["time"]) as writer:
+            with _open(draft, schema) as writer:
                 for table in gathered(
                     islice(journal_batches(journal_of(self._path)), batches), _ROW_GROUP_ROWS
                 ):

@@ -17,7 +17,7 @@ BATCH_ROWS = 65_536
 
 class TableSink(Protocol):
     def write(self, rows: "PhasorRows") -> None:
-        """On return the rows survive the death of the process."""
+        """In a live recording, the rows then survive the death of the process."""
 
     def close(self) -> None: ...
 

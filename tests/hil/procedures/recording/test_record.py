@@ -15,10 +15,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hil.errors import BenchError, InputError
+from hil.errors import InputError
 from hil.parsing.options import ReadOptions
 from hil.procedures.recording.record import record
-from hil.procedures.recording.writing.csv_writer import CsvWriter
 from hil.sources.tables.format import restore_text, safe_text
 from pmu_emulator.c37118 import AnalogChannel, Header, PhasorChannel, encode
 from tests.hil.procedures.recording.served import served
@@ -203,22 +202,6 @@ def test_nothing_is_overwritten_or_left_half_done(tmp_path, raw, cli):
     assert not list(tmp_path.glob("a.*"))
     assert cli("record", raw, "--to", kept, "--overwrite").exit_code == 0
     assert Read(kept).names == ["NORTH", "SOUTH"]
-
-
-def test_a_full_disk_keeps_what_was_written(tmp_path, monkeypatch):
-    write = CsvWriter.write
-
-    def write_once(writer, rows):
-        monkeypatch.setattr(
-            CsvWriter, "write", lambda *_: (_ for _ in ()).throw(OSError(28, "No space left"))
-        )
-        write(writer, rows)
-
-    monkeypatch.setattr(CsvWriter, "write", write_once)
-    monkeypatch.setattr("hil.procedures.recording.record.BATCH_ROWS", 600)
-    with pytest.raises(BenchError, match="No space left; what was written can be read"):
-        record(write_long_pcap(tmp_path / "in.pcap", 300), tmp_path / "a.csv")
-    assert_holds(Read(tmp_path / "a.csv")["NORTH"], range(100))
 
 
 def test_a_newer_format_and_a_spreadsheets_rounding_are_refused(tmp_path, raw):
