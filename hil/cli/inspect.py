@@ -2,13 +2,14 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from time import monotonic
+from typing import Annotated
 
 import typer
 
-from hil.cli.output import Json, Out, finish, say
-from hil.cli.source_options import Duration, ReadOptions, Source, reads_sources
+from hil.cli.output import Jobs, Json, Out, Scheduler, finish, progress, say
+from hil.cli.source_options import Duration, ReadOptions, Sources, reads_sources
 from hil.results.result import Result
 from hil.results.sections import Table
 
@@ -20,16 +21,39 @@ _REFRESH_S = 0.5
 @app.command()
 @reads_sources
 def inspect(
-    source: Source, options: ReadOptions, duration: Duration = None, as_json: Json = False, out: Out = None
+    sources: Sources,
+    options: ReadOptions,
+    duration: Duration = None,
+    every: Annotated[
+        float | None,
+        typer.Option("--every", metavar="SECONDS", help="Give each station's quality for each such period."),
+    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
+    out: Out = None,
 ) -> None:
     """Show what a stream holds, and its health. A live source runs for --duration or until Ctrl-C."""
-    from hil.procedures.inspection.inspect import inspect as inspect_source
+    from hil.procedures.inspection.inspect import inspect as inspect_sources
     from hil.sources.client.address import is_url
 
-    if is_url(source) and duration is None:
+    is_live = all(map(is_url, sources))
+    if is_live and duration is None:
         say("Reading until Ctrl-C.")
-    with _live_tables(is_url(source) and sys.stderr.isatty()) as watch:
-        result = inspect_source(source, duration_s=duration, options=options, watch=watch)
+    with (
+        _live_tables(is_live and sys.stderr.isatty()) as watch,
+        nullcontext() if is_live else progress("Reading", 1.0) as advance,
+    ):
+        result = inspect_sources(
+            sources,
+            duration_s=duration,
+            options=options,
+            every_s=every,
+            jobs=jobs,
+            scheduler=scheduler,
+            watch=watch,
+            progress=advance,
+        )
     finish(result, as_json, out)
 
 

@@ -24,7 +24,7 @@ __all__ = [
 
 _SOURCE_HELP = (
     "tcp://HOST:PORT?id=N, udp://HOST:PORT?id=N, serial://DEVICE?baud=B&id=N, "
-    "a scenario (.toml), or a file (pcap, pcapng, raw frames, CSV, Parquet, Excel, COMTRADE)."
+    "a scenario (.toml), a file (pcap, pcapng, raw frames, CSV, Parquet, Excel, COMTRADE) or a folder."
 )
 Source = Annotated[str, typer.Argument(metavar="SOURCE", help=_SOURCE_HELP, show_default=False)]
 Sources = Annotated[list[str], typer.Argument(metavar="SOURCE...", help=_SOURCE_HELP, show_default=False)]

@@ -98,8 +98,8 @@ class Result:
         """A figure over time, as a pandas table.
 
         Args:
-            name: "skew", "offset", "clock_change", "tve", "raw_tve" or "frames". docs/api.md says which
-                procedure gives which.
+            name: "skew", "offset", "clock_change", "tve", "raw_tve", "frames" or "quality". docs/api.md
+                says which procedure gives which.
 
         Returns:
             The columns `time` (UTC) and `time_s` (since the start), `station` if the figure is each PMU's,

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from numpy.typing import NDArray
 
-SeriesName = Literal["skew", "offset", "clock_change", "tve", "raw_tve", "frames"]
+SeriesName = Literal["skew", "offset", "clock_change", "tve", "raw_tve", "frames", "quality"]
 
 
 @dataclass(frozen=True)

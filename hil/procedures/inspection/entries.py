@@ -1,11 +1,14 @@
 """The JSON of `inspect`: an entry for each stream and for each station."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from hil.procedures.inspection.latency import Latency
 from hil.procedures.inspection.summary import StationSummary
+from hil.sources.reading.part import Unread
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.samples import Samples, Station
 from pmu_emulator.c37118 import PmuConfig
@@ -15,7 +18,9 @@ Entry = dict[str, Any]
 
 def stream_entry(health: StreamHealth, summaries: Mapping[str, StationSummary]) -> Entry:
     described = health.configuration
-    first = summaries.get(health.stations[0].name) if health.stations else None
+    timed = (summaries[each.name].latency for each in health.stations if each.name in summaries)
+    latency = next(timed, None) or Latency()
+    worst_ns, worst_at_ns = latency.worst or (None, None)
     periods = health.frames_received + health.paused_frames - health.stray_frames - 1
     return health.to_json() | {
         "version": described.version if described else None,
@@ -24,7 +29,26 @@ def stream_entry(health: StreamHealth, summaries: Mapping[str, StationSummary]) 
         "first_time": _iso(health.first_ns),
         "last_time": _iso(health.last_ns),
         "measured_rate": periods / health.duration_s if health.duration_s else None,
-        "latency_ms": first.latency.median_ms if first else None,
+        "latency_ms": latency.median_ms,
+        "latency_p99_ms": latency.p99_ms,
+        "latency_max_ms": None if worst_ns is None else worst_ns / 1e6,
+        "latency_max_time": _iso(worst_at_ns),
+        "gaps": [
+            {"start": _iso(gap.start_ns), "duration_s": gap.duration_s, "frames": gap.frames}
+            for gap in health.gaps
+        ],
+        "stall_count": latency.stall_count,
+        "stalls": [{"start": _iso(each.start_ns), "duration_s": each.duration_s} for each in latency.stalls],
+    }
+
+
+def unread_entry(unread: Unread) -> Entry:
+    return {
+        "source": unread.source,
+        "reason": unread.reason,
+        "start": _iso(unread.start_ns),
+        "end": _iso(unread.end_ns),
+        "frames": unread.frames,
     }
 
 
@@ -40,7 +64,8 @@ def station_entries(
         described = stream.configuration
         for index, station in enumerate(stream.stations):
             pmu, version = (described.pmus[index], described.version) if described else (None, 2)
-            yield _station_entry(station, pmu, version, unlisted.pop(station.name, StationSummary()))
+            summary = unlisted.pop(station.name, None) or StationSummary(station.name, Latency())
+            yield _station_entry(station, pmu, version, summary)
     for summary in unlisted.values():  # gone since a change of configuration
         assert summary.last is not None
         yield _station_entry(summary.last.station, None, 2, summary)
@@ -55,8 +80,8 @@ def _station_entry(station: Station, pmu: PmuConfig | None, version: int, summar
         "format": None if pmu is None else _format(pmu),
         "frames": summary.frames,
         "frequency_hz": None if last is None else float(last.frequency_hz[0]),
-        "lowest_frequency_hz": summary.lowest_hz,
-        "highest_frequency_hz": summary.highest_hz,
+        "lowest_frequency_hz": summary.lowest_hz if math.isfinite(summary.lowest_hz) else None,
+        "highest_frequency_hz": summary.highest_hz if math.isfinite(summary.highest_hz) else None,
         "phasors": _phasors(station, pmu, last),
         "analogs": list(station.analogs),
         "analog_values": _analog_values(station, last),

@@ -1,73 +1,42 @@
 """What `inspect` keeps of a station's frames, in memory that does not grow with their number."""
 
+import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hil.procedures.inspection.latency import Latency
+from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.samples import Samples
 from pmu_emulator.c37118 import stat, time_quality
 
-_MOST_BINS = 2**14
 _MISSING = "a phasor is missing"
 
 
-class Latency:
-    """Arrival time less timestamp, as a histogram whose bins widen once there are too many."""
-
-    def __init__(self) -> None:
-        self._bin_ns = 1000
-        self._bins = self._counts = np.zeros(0, np.int64)
-
-    def add(self, samples: Samples) -> None:
-        if samples.arrival_ns is None:
-            return
-        delays_ns = samples.arrival_ns - samples.time_ns
-        bins, counts = np.unique((delays_ns + self._bin_ns // 2) // self._bin_ns, return_counts=True)
-        self._gather(np.concatenate((self._bins, bins)), np.concatenate((self._counts, counts)))
-        while len(self._bins) > _MOST_BINS:
-            self._bin_ns *= 2
-            self._gather(np.rint(self._bins / 2).astype(np.int64), self._counts)
+class StationSummary:
+    def __init__(self, name: str, latency: Latency) -> None:
+        self.frames = self.incomplete_frames = 0
+        self.lowest_hz = math.inf
+        self.highest_hz = -math.inf
+        self.latency = latency  # its stream's
+        self.stat: Counter[int] = Counter()
+        self.time_quality: Counter[int] = Counter()
+        self.last_row: Callable[[], dict[str, Samples]] | None = None
+        self._name = name
 
     @property
-    def median_ms(self) -> float | None:
-        if not len(self._bins):
-            return None
-        ranks = np.cumsum(self._counts)
-        middle = self._bins[np.searchsorted(ranks, [(ranks[-1] + 1) // 2, ranks[-1] // 2 + 1])]
-        return float(middle.mean()) * self._bin_ns / 1e6
-
-    def _gather(self, bins: NDArray[np.int64], counts: NDArray[np.int64]) -> None:
-        self._bins, places = np.unique(bins, return_inverse=True)
-        self._counts = np.bincount(places, counts).astype(np.int64)
-
-
-class StationSummary:
-    def __init__(self) -> None:
-        self.frames = self._incomplete_frames = 0
-        self.lowest_hz = self.highest_hz = np.nan
-        self.last: Samples | None = None
-        self.latency = Latency()
-        self._stat: Counter[int] = Counter()
-        self._time_quality: Counter[int] = Counter()
-
-    def add(self, samples: Samples) -> None:
-        self.frames += len(samples)
-        missing = np.isnan(samples.phasors)
-        self._incomplete_frames += int(missing.any(axis=1).sum()) if missing.any() else 0
-        self.lowest_hz = float(np.fmin.reduce(samples.frequency_hz, initial=self.lowest_hz))
-        self.highest_hz = float(np.fmax.reduce(samples.frequency_hz, initial=self.highest_hz))
-        self._stat.update(_occurrences(samples.stat))
-        self._time_quality.update(_occurrences(samples.time_quality))
-        self.last = samples[np.array([-1])]
+    def last(self) -> Samples | None:
+        return self.last_row()[self._name] if self.last_row else None
 
     def flags(self, version: int) -> dict[str, int]:
         """How many frames report each thing."""
-        said = [(stat.describe(word, version), count) for word, count in self._stat.items()]
-        said += [(time_quality.describe(byte), count) for byte, count in self._time_quality.items()]
-        said += [([_MISSING], self._incomplete_frames)]
+        said = [(stat.describe(word, version), count) for word, count in self.stat.items()]
+        said += [(time_quality.describe(byte), count) for byte, count in self.time_quality.items()]
+        said += [([_MISSING], self.incomplete_frames)]
         frames: Counter[str] = Counter()
         for texts, count in said:
             frames.update(dict.fromkeys(texts, count))
@@ -81,18 +50,61 @@ class StationSummary:
         return [*said, _MISSING] if np.isnan(self.last.phasors).any() else said
 
 
-def summarise(batch: Iterable[Samples], summaries: dict[str, StationSummary], timed: set[str]) -> None:
-    """The stations of a stream share their times, so latency is kept only for those in `timed`."""
-    for samples in filter(len, batch):
-        name = samples.station.name
-        if name not in summaries:
-            summaries[name] = StationSummary()
-        summaries[name].add(samples)
-        if name in timed:
-            summaries[name].latency.add(samples)
+def summarise(block: FleetBlock, summaries: dict[str, StationSummary]) -> None:
+    known = next((summaries[each.name] for each in block.stations if each.name in summaries), None)
+    latency = known.latency if known else Latency()
+    if block.arrival_ns is not None:
+        latency.add(block.time_ns, block.arrival_ns)
+    present = np.ones(block.stat.shape, bool) if block.present is None else block.present
+    # A frame that is flagged invalid holds filler, such as 0 or 65.536 Hz.
+    frequency_hz = np.where(present & (block.stat & stat.DATA_ERROR == 0), block.frequency_hz, np.nan)
+    last_rows = len(block) - 1 - present[::-1].argmax(axis=0)
+    rows = {row: cache(partial(_by_name, block[np.array([row])])) for row in set(last_rows.tolist())}
+    figures = zip(
+        block.stations,
+        present.sum(axis=0).tolist(),
+        (present & (missing_phasors(block) > 0)).sum(axis=0).tolist(),
+        np.fmin.reduce(frequency_hz, initial=math.inf).tolist(),
+        np.fmax.reduce(frequency_hz, initial=-math.inf).tolist(),
+        _occurrences(block.stat, present),
+        _occurrences(block.time_quality, present),
+        last_rows.tolist(),
+        strict=True,
+    )
+    for station, frames, incomplete, lowest_hz, highest_hz, words, qualities, last_row in figures:
+        if not frames:
+            continue
+        if station.name not in summaries:
+            summaries[station.name] = StationSummary(station.name, latency)
+        summary = summaries[station.name]
+        summary.frames += frames
+        summary.incomplete_frames += incomplete
+        summary.lowest_hz = min(summary.lowest_hz, lowest_hz)
+        summary.highest_hz = max(summary.highest_hz, highest_hz)
+        summary.stat.update(words)
+        summary.time_quality.update(qualities)
+        summary.last_row = rows[last_row]
 
 
-def _occurrences(words: NDArray[Any]) -> dict[int, int]:
-    if (words == words[0]).all():
-        return {int(words[0]): len(words)}
-    return dict(zip(*(part.tolist() for part in np.unique(words, return_counts=True)), strict=True))
+def missing_phasors(block: FleetBlock) -> NDArray[np.int64]:
+    """(n, stations): how many of each frame's phasors are missing."""
+    is_missing, counts = np.isnan(block.phasors), np.zeros(block.stat.shape, np.int64)
+    if len(rows := np.flatnonzero(is_missing.any(axis=1))):
+        before = np.pad(np.cumsum(is_missing[rows], axis=1), ((0, 0), (1, 0)))
+        counts[rows] = np.diff(before[:, block.channel_starts], axis=1)
+    return counts
+
+
+def _by_name(row: FleetBlock) -> dict[str, Samples]:
+    return {samples.station.name: samples for samples in row.split()}
+
+
+def _occurrences(words: NDArray[Any], present: NDArray[np.bool_]) -> Iterator[dict[int, int]]:
+    """For each column, how many frames have each value."""
+    is_constant, frames = ((words == words[0]) | ~present).all(axis=0).tolist(), present.sum(axis=0).tolist()
+    for column, word in enumerate(words[0].tolist()):
+        if is_constant[column]:
+            yield {word: frames[column]}
+        else:
+            values, counts = np.unique(words[present[:, column], column], return_counts=True)
+            yield dict(zip(values.tolist(), counts.tolist(), strict=True))

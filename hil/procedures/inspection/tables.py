@@ -1,11 +1,13 @@
 """The tables of `inspect`, from its JSON entries."""
 
 from collections.abc import Iterable, Sequence
+from heapq import nlargest
 
 from hil.procedures.inspection.entries import Entry
 from hil.results.sections import Cell, Table, fixed
 
 _MOST_ROWS = 200
+_MOST_INTERRUPTIONS = 20
 _RARE_COUNTS = {
     "uneven_frames": "frames stamped off the reporting grid",
     "stray_frames": "stray timestamps, set aside",
@@ -24,7 +26,9 @@ def tables(streams: Sequence[Entry], stations: Sequence[Entry]) -> list[Table]:
     every = [
         _streams(streams),
         _timing(streams),
+        _latency(streams),
         _frames(streams),
+        _interruptions(streams),
         _stations(stations),
         _flags_now(stations),
         _phasors(stations),
@@ -53,17 +57,40 @@ def _streams(streams: Sequence[Entry]) -> Table:
 
 
 def _timing(streams: Sequence[Entry]) -> Table:
-    figures = ("duration_s", "measured_rate", "latency_ms")
     rows = (
-        [label(each), each["first_time"], *(fixed(each[key], 2) for key in figures)]
+        [label(each), each["first_time"], fixed(each["duration_s"], 2), fixed(each["measured_rate"], 2)]
         for each in streams
         if each["first_time"]
     )
-    has_latency = any(each["latency_ms"] is not None for each in streams)
-    caption = (
-        "Latency includes any difference between the PMU's clock and the receiver's." if has_latency else ""
+    return _table("Timing", ("Stream", "From", "Seconds", "Frames/s"), rows)
+
+
+def _latency(streams: Sequence[Entry]) -> Table:
+    timed = [each for each in streams if each["latency_ms"] is not None]
+    figures = ("latency_ms", "latency_p99_ms", "latency_max_ms")
+    rows = (
+        [label(each), *(fixed(each[key], 2) for key in figures), _time(each["latency_max_time"])]
+        for each in sorted(timed, key=lambda each: -each["latency_max_ms"])
     )
-    return _table("Timing", ("Stream", "From", "Seconds", "Frames/s", "Latency (ms)"), rows, caption)
+    caption = "Latency includes any difference between the PMU's clock and the receiver's."
+    return _table("Latency (ms)", ("Stream", "Median", "99 %", "Worst", "Worst at (UTC)"), rows, caption)
+
+
+def _interruptions(streams: Sequence[Entry]) -> Table:
+    found = [(each, stream) for stream in streams for each in (*stream["gaps"], *stream["stalls"])]
+    longest = nlargest(_MOST_INTERRUPTIONS, found, key=lambda pair: pair[0]["duration_s"])
+    rows = (
+        [label(stream), _time(each["start"]), fixed(each["duration_s"], 3), each.get("frames", "stall")]
+        for each, stream in sorted(longest, key=lambda pair: pair[0]["start"])
+    )
+    count = sum(stream["gap_count"] + stream["stall_count"] for stream in streams)
+    caption = f"The {len(longest)} longest of {count:,}; --json has more. " * (count > len(longest))
+    caption += "In a stall, frames came late but none was lost." * any("frames" not in e for e, _ in longest)
+    return _table("Gaps and stalls", ("Stream", "From (UTC)", "Seconds", "Frames lost"), rows, caption)
+
+
+def _time(iso: str) -> str:
+    return iso[:23].replace("T", " ")
 
 
 def _frames(streams: Sequence[Entry]) -> Table:

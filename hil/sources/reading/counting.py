@@ -63,6 +63,7 @@ class TableCounts:
         station = self._stations.get(station.name, station)
         shared = self._counts.get(station.name) or _SharedCounts(station.rate)
         counts = shared.tally.counts()
+        counts["gaps"] = shared.leaps.in_utc(counts["gaps"])
         return StreamHealth(
             source,
             station.idcode,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+from hil.sources.streams.gaps import Gap
 from hil.sources.streams.samples import Station
 from pmu_emulator.c37118.frames import Configuration
 
@@ -38,6 +39,8 @@ class StreamHealth:
     configuration: Configuration | None = None  # the latest, with the names as sent
     header: str | None = None
     notes: tuple[str, ...] = ()
+    gaps: tuple[Gap, ...] = ()  # the longest
+    gap_count: int = 0
     undecoded_span_ns: tuple[int, int] | None = None  # the whole seconds that hold those frames
 
     @property
@@ -45,7 +48,7 @@ class StreamHealth:
         return self.data_frames - self.duplicate_frames
 
     def to_json(self) -> dict[str, Any]:
-        left_out = ("first_ns", "last_ns", "configuration", "notes", "undecoded_span_ns")
+        left_out = ("first_ns", "last_ns", "configuration", "notes", "gaps", "undecoded_span_ns")
         entry = {item.name: getattr(self, item.name) for item in fields(self) if item.name not in left_out}
         entry["stations"] = [station.name for station in self.stations]
         if self.rate is not None and float(self.rate).is_integer():

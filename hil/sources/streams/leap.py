@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from hil.sources.streams.gaps import Gap
 from pmu_emulator.c37118.time_quality import LEAP_DELETE, LEAP_OCCURRED, LEAP_PENDING
 from pmu_emulator.timing import NS_PER_S
 
@@ -19,6 +20,7 @@ class LeapCounter:
     def __init__(self, rate: float) -> None:
         self.period_ns = NS_PER_S / rate
         self.leap_seconds = 0  # how many were seen, of either sign
+        self._leaps_ns: list[tuple[int, int]] = []  # in continuous time, each with its sign
         self._before = self._after = 0  # the count on either side of the leap in progress
         self._occurred_ns: int | None = None
         self._highest_ns: int | None = None  # in continuous time
@@ -42,6 +44,14 @@ class LeapCounter:
             else:
                 leap_s[start:stop] = self._unflagged(run)
         return leap_s if leap_s.any() else None
+
+    def in_utc(self, gaps: tuple[Gap, ...]) -> tuple[Gap, ...]:
+        """Gaps that were found in continuous time."""
+        for at_ns, sign in reversed(self._leaps_ns):
+            gaps = tuple(
+                gap._replace(start_ns=gap.start_ns - sign * NS_PER_S * (gap.start_ns > at_ns)) for gap in gaps
+            )
+        return gaps
 
     def _unflagged(self, time_ns: NDArray[np.int64]) -> int:
         stamp_ns = int(time_ns[-1])
@@ -89,4 +99,5 @@ class LeapCounter:
         if self._after == self._before and abs(self._before + sign) < 127:
             self._after += sign
             self.leap_seconds += 1
+            self._leaps_ns.append((self._highest_ns or 0, sign))
         return self._after

@@ -134,12 +134,13 @@ class Stream:
 
     def health(self, source: str) -> StreamHealth:
         rate = (self.configuration.rate or None) if self.configuration else None
+        counts = self._tally.counts()
         health = StreamHealth(
             source,
             self.idcode,
             rate,
             self.stations,
-            **{**self._tally.counts(), **self.counts},
+            **{**counts, **self.counts, "gaps": self._leaps.in_utc(counts["gaps"])},
             stale_frames=self._guard.stale_frames,
             leap_seconds=self._leaps.leap_seconds,
             configuration=self.configuration,
@@ -149,7 +150,7 @@ class Stream:
         )
         if rate and not self._oddities.spoils_stamps:
             return health
-        return replace(health, lost_frames=0, paused_frames=0, uneven_frames=0)
+        return replace(health, lost_frames=0, paused_frames=0, uneven_frames=0, gaps=(), gap_count=0)
 
     def warnings(self, sibling: Configuration | None) -> list[str]:
         """What bears on the values. `sibling` is a configuration in the same source that has no data."""

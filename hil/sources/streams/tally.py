@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hil.sources.streams.gaps import GapLog, gaps_in
 from hil.sources.streams.samples import joined_if_whole
 from pmu_emulator.timing import NS_PER_S
 
@@ -34,7 +35,8 @@ class FrameTally:
         self._period_ns = NS_PER_S / rate
         self._tick_ns = tick_ns
         self._late_after_ns = late_after_s * NS_PER_S
-        self.frames = self._missing = self._paused = self._late = self._strays = 0
+        self._gaps = GapLog()
+        self.frames = self._paused = self._late = self._strays = 0
         self._duplicates = self._reordered = self._uneven = self._jumps = 0
         self._first_ns: int | None = None
         self._lowest_ns = self._earlier_duration_ns = 0  # since the last jump, and before it
@@ -54,13 +56,16 @@ class FrameTally:
         """The fields of `StreamHealth` that timestamps tell."""
         if self._undecided:
             ended = copy.copy(self)
-            ended._recent = list(self._recent)
+            ended._recent, ended._gaps = list(self._recent), copy.deepcopy(self._gaps)
             ended._decide()
             return ended.counts()
         duration_s = (self._earlier_duration_ns + self._highest_ns - self._lowest_ns) / NS_PER_S
+        gaps, gap_count, lost_frames = self._gaps.summary()
         return {
+            "gaps": gaps,
+            "gap_count": gap_count,
             "data_frames": self.frames,
-            "lost_frames": max(0, self._missing - self._paused),
+            "lost_frames": lost_frames,
             "late_frames": self._late,
             "duplicate_frames": self._duplicates,
             "reordered_frames": self._reordered,
@@ -194,6 +199,7 @@ class FrameTally:
             self._count_excused_gap(first_ns)
         self._pause_ns = self._former_period_ns = None
         if not self._recent:
+            self._gaps.close()
             self._origin_ns = first_ns - first_ns % _HOUR_NS
             self._recent_count, self._forgotten_before_ns = 0, -(2**63)
         self._lowest_ns = min(self._lowest_ns, int(stamps.min()))
@@ -215,19 +221,26 @@ class FrameTally:
         period_ns = max(self._period_ns, self._former_period_ns or 0)
         missing = max(0, math.floor((stamp_ns - self._highest_ns) / period_ns + 0.25) - 1)
         if self._former_period_ns is not None:
-            self._missing += missing
+            if missing:
+                self._gaps.add(self._highest_ns, missing, period_ns)
             self._recent = []
         elif self._pause_ns is not None:
-            missing = self._count_missing(np.array([self._highest_ns, stamp_ns]))
+            found = gaps_in(np.array([self._highest_ns, stamp_ns]), period_ns, self._origin_ns)
+            missing = sum(frames for _, frames in found)
         if self._pause_ns is not None:
-            self._paused += int(min(missing, self._pause_ns / period_ns + 1))
+            paused = int(min(missing, self._pause_ns / period_ns + 1))
+            self._paused += paused
+            self._gaps.excuse(self._highest_ns, paused)
 
     def _merge(self, stamps: Stamps) -> slice | NDArray[np.bool_]:
         """Count loss, duplicates and reordering; select the frames that are no duplicates."""
         known = self._recent[-1][-1:] if self._recent else stamps[:0]
         joined = np.concatenate((known, stamps))
         if (joined[1:] > joined[:-1]).all():
-            self._missing += self._count_missing(joined)
+            if len(joined) > 1 and np.diff(joined).max() >= 1.25 * self._period_ns:
+                joined = np.concatenate((*self._recent, stamps))
+                first = max(0, len(joined) - len(stamps) - 1)
+                self._gaps.revise(joined, first, self._period_ns, self._origin_ns)
             self._remember(stamps)
             return slice(None)
         recent = np.concatenate(self._recent) if self._recent else known
@@ -240,24 +253,12 @@ class FrameTally:
         self._duplicates += int(np.count_nonzero(~fresh))
         self._reordered += int(np.count_nonzero(fresh & behind))
         distinct = distinct[distinct >= self._forgotten_before_ns]
-        self._missing += self._count_missing(distinct) - self._count_missing(recent)
+        if fresh.any():
+            first = max(0, int(np.searchsorted(distinct, stamps[fresh].min())) - 1)
+            self._gaps.revise(distinct, first, self._period_ns, self._origin_ns)
         self._recent, self._recent_count = [], 0
         self._remember(distinct)
         return fresh
-
-    def _count_missing(self, rising_ns: Stamps) -> int:
-        """The reporting grid says how many frames fit in a gap; the gap's length keeps it honest.
-
-        The grid alone would read a slow sender as loss, and the length alone would read jitter so.
-        """
-        places = (rising_ns - self._origin_ns) / self._period_ns
-        lengths = np.diff(places)
-        gaps = np.flatnonzero(lengths >= 1.25)
-        if not len(gaps):
-            return 0
-        on_grid = np.rint(places[gaps + 1]) - np.rint(places[gaps])
-        periods = np.clip(on_grid, np.floor(lengths[gaps] + 0.25), np.ceil(lengths[gaps] - 0.25))
-        return int((periods - 1).sum())
 
     def _remember(self, rising_ns: Stamps) -> None:
         self._highest_ns = int(rising_ns[-1])
@@ -267,6 +268,7 @@ class FrameTally:
         if self._recent_count > 2 * needed:
             kept = np.concatenate(self._recent)[-needed:].copy()
             self._recent, self._recent_count, self._forgotten_before_ns = [kept], needed, int(kept[0])
+            self._gaps.close(self._forgotten_before_ns)
         elif len(self._recent) > 64:
             self._recent = [np.concatenate(self._recent)]
 

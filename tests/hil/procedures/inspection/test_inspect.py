@@ -6,13 +6,12 @@ import struct
 import subprocess
 import sys
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from hil.procedures.inspection.inspect import inspect
-from hil.procedures.inspection.summary import Latency
+from hil.procedures.inspection.latency import Latency
 from pmu_emulator.c37118 import Command, Header, PhasorChannel, encode, encode_frames, stat
 from pmu_emulator.phasor_level.pmu import PhasorLevelPmu
 from pmu_emulator.phasor_level.settings import PhasorLevelSettings
@@ -82,7 +81,11 @@ def test_values_and_flags_of_each_station(cli, raw_file):
     sent.time_quality[3] = 0x0F
     path = raw_file(encode(sent.configuration), encode(sent))
     (station,) = inspect(path).to_json()["stations"]
-    assert [station[f"{which}frequency_hz"] for which in ("", "lowest_", "highest_")] == [60.125, 59.5, 60.25]
+    assert [station[f"{which}frequency_hz"] for which in ("", "lowest_", "highest_")] == [
+        60.125,
+        59.5,
+        60.125,
+    ]
     assert (station["phasors"][0]["magnitude"], station["phasors"][0]["angle_deg"]) == pytest.approx(
         (7200, 90)
     )
@@ -122,8 +125,9 @@ def test_the_median_of_any_number_of_delays_is_kept_in_bounded_memory():
     delays_ns = np.random.default_rng(1).gamma(2, 30e6, 200_000).astype(np.int64)
     latency = Latency()
     for part in np.split(delays_ns, 4):
-        latency.add(SimpleNamespace(arrival_ns=part, time_ns=0))
+        latency.add(-part, 0 * part)
     assert latency.median_ms == pytest.approx(np.median(delays_ns) / 1e6, abs=0.05)
+    assert latency.p99_ms == pytest.approx(np.percentile(delays_ns, 99) / 1e6, abs=0.1)
     assert len(pickle.dumps(latency)) < 300_000
 
 

@@ -1,4 +1,5 @@
 import tracemalloc
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ def faults(stamps, arrivals=None, rate=50, block=None):
 
 
 def nonzero(tally):
-    left_out = ("data_frames", "first_ns", "last_ns", "duration_s")
+    left_out = ("data_frames", "first_ns", "last_ns", "duration_s", "gaps", "gap_count")
     return {key.removesuffix("_frames"): n for key, n in tally.counts().items() if n and key not in left_out}
 
 
@@ -67,6 +68,33 @@ def test_jittered_stamps_are_uneven_and_not_lost():
 
 def test_a_sender_that_makes_58_of_its_60_frames_is_uneven_and_not_lossy():
     assert faults(stamps_ns(range(580), 58), rate=60) == {"uneven": 560}  # the grids meet every half second
+
+
+@pytest.mark.parametrize("block", [1, 7, None])
+def test_frames_crowded_into_the_start_of_each_second_are_not_lost(block):
+    seconds, within = np.divmod(np.arange(500), 50)
+    stamps = START_NS + seconds * NS_PER_S + within * 4_800_000
+    assert "lost" not in faults(stamps, block=block)
+    assert faults(np.delete(stamps, [60, 61, *range(200, 250)]), block=block)["lost"] == 52
+
+
+@given(st.lists(st.integers(0, 200), min_size=1, max_size=80), st.integers(1, 80))
+def test_gaps_are_the_runs_of_missing_frames(numbers, block):
+    tally = FrameTally(50)
+    for start in range(0, len(numbers), block):
+        tally.add(stamps_ns(numbers[start : start + block]))
+    rising = sorted(set(numbers))
+    runs = [(a + 1, b - a - 1) for a, b in pairwise(rising) if b > a + 1]
+    assert tally.counts()["gaps"] == tuple((START_NS + k * 20_000_000, n / 50, n) for k, n in runs)
+
+
+def test_of_very_many_gaps_the_longest_are_listed_and_all_are_counted():
+    tally = FrameTally(50)
+    for piece in np.array_split(np.delete(np.arange(50_001), [*range(5, 50_000, 10), 6, 49_996]), 20):
+        tally.add(stamps_ns(piece))
+    counts = tally.counts()
+    assert (counts["lost_frames"], counts["gap_count"], len(counts["gaps"])) == (5002, 5000, 1000)
+    assert counts["gaps"][0].frames == counts["gaps"][-1].frames == 2
 
 
 def test_stamps_rounded_to_microseconds_are_even():
