@@ -8,7 +8,7 @@ import math
 import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, get_args
 
@@ -115,8 +115,22 @@ def _discard(path: Path) -> None:
 
 
 def _series_csv(series: Series) -> str:
-    table = replace(series, stations=[spreadsheet_safe(printable(name)) for name in series.stations]).table()
-    return str(table.to_csv(index=False, date_format="%Y-%m-%dT%H:%M:%SZ"))
+    """As `series.table()`, but without pandas, which would take longer than the rest of the report."""
+    instants = [
+        (f"{datetime.fromtimestamp(series.start_s + time_s, UTC):%Y-%m-%dT%H:%M:%SZ}", repr(time_s))
+        for time_s in series.time_s.astype(float).tolist()
+    ]
+    stations = [(spreadsheet_safe(printable(name)),) for name in series.stations]
+    keys = (instant + station for instant in instants for station in stations or [()])
+    figures = (
+        [None if value != value else value for value in each.ravel().tolist()]
+        for each in series.columns.values()
+    )
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["time", "time_s", *["station"] * bool(stations), *series.columns])
+    writer.writerows(map(tuple.__add__, keys, zip(*figures, strict=True)))
+    return text.getvalue()
 
 
 def _csv(table: Table) -> str:

@@ -10,15 +10,18 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
+import numpy as np
 from cycler import cycler
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from hil.results import style
 from hil.results.plain import printable
 from hil.results.sections import Plot
 
 _MOST_SVG_BYTES = 250_000
+_BYTES_A_MARK, _BYTES_A_POINT = 110, 24  # as matplotlib writes them
 _PLOT_STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=style.SERIES),
     "axes.grid": True,
@@ -26,6 +29,7 @@ _PLOT_STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 10,
+    "axes.titley": 1.0,  # spares the search for what a title might cover
     "grid.color": "#E4E7EB",
     "font.size": 9,
     "legend.fontsize": 8,
@@ -50,10 +54,40 @@ def figure_of(plot: Plot) -> Figure:
 def data_url(plot: Plot) -> str:
     """SVG, which prints sharply, unless the plot is so dense that PNG is smaller."""
     with _drawn(plot) as figure:
-        kind, image = "svg+xml", _rendered(figure, format="svg", metadata={"Date": None})
-        if len(image) > _MOST_SVG_BYTES:
-            kind, image = "png", _rendered(figure, format="png", dpi=150)
+        is_dense = _svg_bytes(figure) > _MOST_SVG_BYTES
+        if is_dense:
+            figure.set_dpi(150)
+        _settle(figure)
+        if is_dense:
+            kind, image = "png", _rendered(figure, format="png", dpi=figure.dpi)
+        else:
+            kind, image = "svg+xml", _rendered(figure, format="svg", metadata={"Date": None})
     return f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
+
+
+def _svg_bytes(figure: Figure) -> int:
+    """About what its data would take. Rendering it to find out would double the time."""
+    marks = points = 0
+    for axes in figure.axes:
+        for line in axes.lines:
+            count = len(np.asarray(line.get_xdata()))
+            marks += count * (line.get_marker() not in ("None", "none", "", " "))
+            points += count * (line.get_linestyle() != "None")
+        marks += len(axes.patches)
+        for collection in axes.collections:
+            marks += max(len(collection.get_paths()), len(np.asarray(collection.get_offsets())))
+            points += sum(map(len, collection.get_paths()))
+    return _BYTES_A_MARK * marks + _BYTES_A_POINT * points
+
+
+def _settle(figure: Figure) -> None:
+    """Fix the ticks and the margins. Otherwise saving draws twice, and seeks the ticks a score of times."""
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+        if isinstance(axis.get_major_locator(), MaxNLocator):
+            axis.set_major_locator(FixedLocator(axis.get_majorticklocs().tolist()))
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
 
 
 @contextmanager
