@@ -1,5 +1,6 @@
 """The file of `--columns`, which says what each column of a table is. docs/column-maps.md describes it."""
 
+import re
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from difflib import get_close_matches
@@ -84,8 +85,10 @@ class PhasorMap(Strict):
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
         given = [part is not None for part in (self.magnitude, self.angle, self.real, self.imaginary)]
-        if given not in ([True, True, False, False], [False, False, True, True]):
-            raise ValueError("give magnitude and angle, or real and imaginary")
+        if given[1:] != [True, False, False] and given != [False, False, True, True]:
+            raise ValueError("give magnitude and angle, or real and imaginary, or an angle alone")
+        if not (self.magnitude or self.real) and (self.unit or self.base_kv or self.base_a):
+            raise ValueError("a unit or a base needs a magnitude; for an angle alone, give kind")
         if self.kind not in (None, self.stated_kind):
             raise ValueError(f"a {self.kind} cannot be in {self.unit}")
         if self.unit not in (None, "pu") and (self.base_kv or self.base_a):
@@ -102,9 +105,10 @@ class PhasorMap(Strict):
 
     @property
     def parts(self) -> tuple[ColumnRef, ColumnRef]:
-        first, second = self.magnitude or self.real, self.angle or self.imaginary
-        assert first is not None and second is not None
-        return first, second
+        """An angle that is alone is both."""
+        second = self.angle or self.imaginary
+        assert second is not None
+        return self.magnitude or self.real or second, second
 
 
 class StationMap(Strict):
@@ -127,6 +131,29 @@ class StationMap(Strict):
         yield from (part for phasor in self.phasor for part in phasor.parts)
         yield from filter(None, (self.frequency, self.rocof, self.time_quality, self.missing))
         yield from (*self.stat, *self.locked, *self.valid, *self.analogs, *self.digitals)
+
+
+class PairMap(Strict):
+    """The names of two files, in which * stands for the same text."""
+
+    angles: Name
+    magnitudes: Name
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if self.angles == self.magnitudes or not self.angles.count("*") == self.magnitudes.count("*") <= 1:
+            raise ValueError("give two different names, with one * in each or in neither")
+        return self
+
+    def of(self, path: Path) -> tuple[Path, Path]:
+        """The file of angles and the file of magnitudes, from either. Raises InputError if it is neither."""
+        for pattern in sorted((self.angles, self.magnitudes), key=len, reverse=True):
+            if match := re.fullmatch(re.escape(pattern).replace(r"\*", "(.*)"), path.name):
+                angles, magnitudes = (
+                    n.replace("*", "".join(match.groups())) for n in (self.angles, self.magnitudes)
+                )
+                return path.parent / angles, path.parent / magnitudes
+        raise InputError(f"{path}: --columns is for files named {self.angles} and {self.magnitudes}")
 
 
 class DemandMap(Strict):
@@ -163,6 +190,7 @@ class ColumnMap(TableMap):
     value_column: ColumnRef | None = None
     quality_column: ColumnRef | None = None
     missing: ColumnRef | None = None
+    files: PairMap | None = None
     station: tuple[StationMap, ...] = ()
     forecast: ForecastMap | None = None
 
@@ -170,6 +198,7 @@ class ColumnMap(TableMap):
     def _is_whole(self) -> Self:
         names = [folded(station.name or "") for station in self.station]
         labels_a_channel = self.channel_column or self.kind_column or self.phase_column
+        polar = [phasor.magnitude for station in self.station for phasor in station.phasor]
         faults = {
             "it has no [[station]] and no [forecast]": not self.station and self.forecast is None,
             "fraction and fraction_per_second go together": bool(self.fraction)
@@ -183,6 +212,14 @@ class ColumnMap(TableMap):
             and labels_a_channel,
             "with a value_column, give each signal by its name, not by a number": self.value_column
             and any(isinstance(each, int) for station in self.station for each in station.references()),
+            "with files, give time, and a column for each magnitude and each angle": self.files
+            and (
+                not self.time
+                or self.station_column
+                or labels_a_channel
+                or self.value_column
+                or not all(polar)
+            ),
             "with station_column, give one [[station]], without a name": self.station_column
             and names != [""],
             "give each [[station]] a name of its own": len(names) > 1 and len(set(names) - {""}) < len(names),

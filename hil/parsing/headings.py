@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 _BRACKETS = re.compile(r"[\[(（［]([^\[\]()（）［］]*)[\])）］]\s*$")
 _WORD = re.compile(r"[^\W_]+\+?|°")
@@ -34,20 +34,14 @@ class Heading:
     @staticmethod
     def parse(heading: str, units: Collection[str] = ()) -> "Heading":
         """A unit is whatever stands in final brackets, or a last word that is one of `units`."""
-        text = tidied(heading).lstrip("#% ")
-        bracket = _BRACKETS.search(text)
-        text = text[: bracket.start()] if bracket else text
-        spans: list[tuple[int, int]] = []
-        for word in _WORD.finditer(text):
-            cuts = [word.start() + hump.start() for hump in _HUMP.finditer(word[0])]
-            spans += zip([word.start(), *cuts], [*cuts, word.end()], strict=True)
-        whole = Heading(text, tuple(spans), unit_of(bracket[1]) if bracket else None)
+        whole = _parsed(heading)
+        text, spans = whole.text, whole.spans
         if whole.unit is None and len(spans) > 1 and whole.words[-1] in units:
             last = len(spans) - (2 if len(spans) > 2 and whole.words[-2] == "in" else 1)
-            return Heading(text[: spans[last][0]], tuple(spans[:last]), whole.words[-1])
+            return Heading(text[: spans[last][0]], spans[:last], whole.words[-1])
         return whole
 
-    @property
+    @cached_property
     def words(self) -> tuple[str, ...]:
         return tuple(folded(self.text[start:stop]) for start, stop in self.spans)
 
@@ -57,6 +51,18 @@ class Heading:
         before = self.text[: self.spans[first][0]].rstrip(_SEPARATORS)
         after = self.text[self.spans[first + count - 1][1] :].strip(_SEPARATORS)
         return "_".join(part for part in (before, after) if part)
+
+
+@lru_cache(maxsize=2**13)  # each of a fleet's headings is looked at a dozen times
+def _parsed(heading: str) -> Heading:
+    text = tidied(heading).lstrip("#% ")
+    bracket = _BRACKETS.search(text)
+    text = text[: bracket.start()] if bracket else text
+    spans: list[tuple[int, int]] = []
+    for word in _WORD.finditer(text):
+        cuts = [word.start() + hump.start() for hump in _HUMP.finditer(word[0])]
+        spans += zip([word.start(), *cuts], [*cuts, word.end()], strict=True)
+    return Heading(text, tuple(spans), unit_of(bracket[1]) if bracket else None)
 
 
 def unit_of(cell: str) -> str | None:

@@ -23,8 +23,6 @@ from hil.parsing.text_table import (
 from hil.parsing.timestamps import TimeParser
 from hil.parsing.workbook import Workbook
 
-_BLOCK_CELLS = 200_000
-
 
 class SheetTable(TextTable):
     """Reads the sheet `name`, or else the only visible one with a row that `is_header` accepts."""
@@ -39,7 +37,7 @@ class SheetTable(TextTable):
         decimal: str | None,
         search: HeaderSearch,
     ) -> None:
-        super().__init__(path, make_time_parser, decimal, _BLOCK_CELLS)
+        super().__init__(path, make_time_parser, decimal)
         self._search = search
         book = Workbook(path)
         self._sheet = self._chosen(
@@ -48,7 +46,7 @@ class SheetTable(TextTable):
         if name is None and len(book.names) > 1:
             self._notes["sheet"] = f"of its sheets, {quoted(self._sheet.name)} was read (see --sheet)"
         top = self._top_rows(self._sheet)
-        index = header_index(top, is_header)
+        index = header_index(path, top, is_header)
         self._take_header(top, likeliest_header_index(top) if index is None else index, search)
 
     def place(self, line: int) -> str:
@@ -64,7 +62,7 @@ class SheetTable(TextTable):
         best, fitting = None, []
         for sheet in map(book.sheet, names):
             top = self._top_rows(sheet)
-            if header_index(top, is_header) is not None:
+            if header_index(self.path, top, is_header) is not None:
                 best = sheet
                 fitting.append(sheet.name)
             elif top and not fitting and (best is None or sheet.height > best.height):

@@ -1,7 +1,7 @@
 """A table read in blocks of rows, whatever file holds it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
@@ -9,6 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil.errors import InputError
+
+MAX_COLUMNS = 100_000
+# From the first row to the last. The golden ratio spreads the others so that no period of a file hides.
+PROBE_SHARES = (*sorted(index * 0.618034 % 1 for index in range(23)), 1.0)
 
 LabelSets = tuple[NDArray[np.intp], list[tuple[int, int, dict[str, str]]]]
 
@@ -18,7 +22,7 @@ class Column:
     index: int
     heading: str
     below: tuple[str, ...] = ()  # its cells in further header rows, such as a row of units
-    first: str = ""  # its cell in the first row of data, in a text file
+    first: str = field(default="", compare=False)  # its cell in the first row of data, in a text file
 
 
 class CellError(ValueError):
@@ -59,6 +63,14 @@ class InputTable(Protocol):
     def blocks(self, key: Column, numeric: Sequence[Column]) -> Iterator[Rows]:
         """Every data row has a `key`; the `numeric` columns share one decimal mark."""
 
+    def probes(self, columns: Sequence[Column], shares: Sequence[float]) -> Iterator[Rows]:
+        """Some rows at these rising shares of the file, with these columns; none if it has no quick way."""
+
+
+def check_width(path: Path, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise InputError(f"{path} has {columns:,} columns, beyond the {MAX_COLUMNS:,} allowed; split it")
+
 
 def distinct(cells: Sequence[str]) -> tuple[NDArray[np.intp], list[str]]:
     """Each cell's index among the distinct cells, and those in order of appearance."""
@@ -77,16 +89,24 @@ def blanked(cells: Sequence[str], only: NDArray[np.bool_] | None) -> Sequence[st
 def label_sets(rows: Rows, labels: Mapping[str, Column]) -> LabelSets:
     """Each row's index among the distinct sets of labels; and each set's first row, count and labels."""
     columns = {name: rows.labels(column) for name, column in labels.items()}
-    combined = np.zeros(len(rows), np.int64)
+    combined, count = np.zeros(len(rows), np.intp), 1
     for codes, texts in columns.values():
         if len(texts) > 1:
-            combined = np.unique(combined * len(texts) + codes, return_inverse=True)[1]
-    _, firsts, counts = np.unique(combined, return_index=True, return_counts=True)
-    sets = [
-        (first, count, {name: texts[codes[first]] for name, (codes, texts) in columns.items()})
-        for first, count in zip(firsts.tolist(), counts.tolist(), strict=True)
-    ]
-    return combined, sets
+            found, combined = renumbered(combined * len(texts) + codes)
+            count = len(found)
+    firsts = np.empty(count, np.intp)
+    firsts[combined[::-1]] = np.arange(len(rows))[::-1]
+    cells = [[texts[code] for code in codes[firsts].tolist()] for codes, texts in columns.values()]
+    sets = zip(firsts.tolist(), np.bincount(combined).tolist(), *cells, strict=True)
+    return combined, [(first, size, dict(zip(columns, own, strict=True))) for first, size, *own in sets]
+
+
+def renumbered(codes: NDArray[np.integer]) -> tuple[NDArray[np.integer], NDArray[np.intp]]:
+    """The distinct codes in rising order, and each code's index among them. Small codes need no sorting."""
+    if codes.max() > 4 * len(codes):
+        return np.unique(codes, return_inverse=True)
+    is_used = np.bincount(codes) > 0
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[codes]
 
 
 def quoted(cell: str) -> str:

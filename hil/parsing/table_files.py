@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hil.errors import InputError
-from hil.parsing.csv_table import CsvTable
+from hil.parsing.csv_table import CsvTable, SlabMapper
 from hil.parsing.options import ReadOptions
 from hil.parsing.text import read_bytes
 from hil.parsing.text_table import USUAL_SEARCH, HeaderSearch, HeaderTest, TextTable
@@ -35,6 +35,7 @@ def open_text_table(
     *,
     is_a_log: bool = False,
     search: HeaderSearch = USUAL_SEARCH,
+    mapper: SlabMapper = map,
 ) -> TextTable:
     """The file as a table whose header has been found. `CsvTable` explains the arguments.
 
@@ -57,4 +58,5 @@ def open_text_table(
         decimal=decimal,
         is_a_log=is_a_log,
         search=search,
+        mapper=mapper,
     )

@@ -60,6 +60,12 @@ def detect_encoding(path: str | Path, encoding: str | None = None) -> str:
     return codec
 
 
+def begins_in_ascii(path: str | Path) -> bool:
+    """If so, its beginning can be read before `detect_encoding` has searched the rest."""
+    sample = read_bytes(path, _SAMPLE_BYTES)
+    return sample.isascii() and _codec_of(sample, None) == "utf-8"
+
+
 def read_text(path: str | Path, encoding: str | None = None) -> str:
     """The whole file, without its byte-order mark and with LF line ends.
 

@@ -2,7 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 
 from hil.errors import InputError
 from hil.parsing.headings import folded
-from hil.parsing.numbers import is_number, parse_numbers
-from hil.parsing.table import CellError, Column, blanked, distinct
+from hil.parsing.numbers import decimal_mark, is_number, parse_numbers
+from hil.parsing.table import CellError, Column, Rows, blanked, check_width, distinct
 from hil.parsing.timestamps import TimeParser
 
 MAX_TITLE_ROWS = 100
 TOP_ROWS = MAX_TITLE_ROWS + 5  # with four of header, and one of data
+_BLOCK_CELLS = 200_000
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|average|mean|min|max|count):?")
 _LOOKS_LIKE_A_TIME = re.compile(r"\d\d?:\d\d|\d{1,4}[-/.]\d\d?[-/.]\d")
 
@@ -42,8 +43,9 @@ def is_number_or_time(cell: str) -> bool:
     return is_number(cell) or _LOOKS_LIKE_A_TIME.match(cell.strip()) is not None
 
 
-def header_index(top: Sequence[NumberedRow], is_header: HeaderTest) -> int | None:
+def header_index(path: Path, top: Sequence[NumberedRow], is_header: HeaderTest) -> int | None:
     rows = [row for _, row in top]
+    check_width(path, max(map(len, rows), default=0))
     pairs = enumerate(zip(rows, [*rows[1:], []], strict=False))
     return next((index for index, (row, below) in pairs if len(row) > 1 and is_header(row, below)), None)
 
@@ -57,10 +59,8 @@ def likeliest_header_index(top: Sequence[NumberedRow]) -> int:
 class TextTable(ABC):
     """Without a header, each column's heading is its number, from 1."""
 
-    def __init__(
-        self, path: Path, make_time_parser: Callable[..., TimeParser], decimal: str | None, block_cells: int
-    ) -> None:
-        self.path, self.make_time_parser, self._block_cells = path, make_time_parser, block_cells
+    def __init__(self, path: Path, make_time_parser: Callable[..., TimeParser], decimal: str | None) -> None:
+        self.path, self._make_time_parser = path, make_time_parser
         self.time_parser: TimeParser | None = None
         self.mark = {"point": ".", "comma": ",", None: ""}[decimal]
         self._notes: dict[str, str] = {}
@@ -98,15 +98,37 @@ class TextTable(ABC):
     def repeated_s(self) -> dict[int, int]:
         return self.time_parser.repeated_s if self.time_parser else {}
 
-    def blocks(self, key: Column, numeric: Sequence[Column]) -> Iterator["TextRows"]:
+    def blocks(self, key: Column, numeric: Sequence[Column]) -> Iterator[Rows]:
         self._key, self._ends_in_a_number = key, self.columns[-1] in numeric
         self.mark = self.mark or self._find_mark(numeric)
-        rows, empty = self._data_rows(), True
-        while block := list(islice(rows, max(1, self._block_cells // len(self.columns)))):
+        empty = True
+        for rows in self._blocks(numeric):
             empty = False
-            yield TextRows(self, block)
+            yield rows
         if empty:
             raise InputError(f"{self.path}: there is a header but no data")
+
+    def probes(self, columns: Sequence[Column], shares: Sequence[float]) -> Iterator[Rows]:
+        return iter(())
+
+    def time_parser_of(self, columns: Sequence[Column]) -> TimeParser:
+        if self.time_parser is None:
+            last = columns[-1]
+            unit = "".join(last.below[1:2] if len(last.below) == 3 else last.below[:1])
+            heading = f"{last.heading} [{unit}]" if unit.strip("-[]() ") else last.heading
+            self.time_parser = self._make_time_parser(heading, all_cells=lambda: self._time_cells(columns[0]))
+        return self.time_parser
+
+    def _time_cells(self, column: Column) -> Iterable[str]:
+        """Enough of them to show the order of day and month."""
+        return self.cells([column])
+
+    def _blocks(self, numeric: Sequence[Column]) -> Iterator[Rows]:
+        return self._in_blocks(self._data_rows())
+
+    def _in_blocks(self, rows: Iterator[NumberedRow]) -> Iterator[Rows]:
+        while block := list(islice(rows, max(1, _BLOCK_CELLS // len(self.columns)))):
+            yield TextRows(self, block)
 
     def cells(self, columns: Sequence[Column]) -> Iterator[str]:
         return (row[column.index] for _, row in self._data_rows() for column in columns)
@@ -153,8 +175,9 @@ class TextRows:
         return len(self._lines)
 
     def numbers(self, column: Column, only: NDArray[np.bool_] | None = None) -> NDArray[np.float64]:
-        try:
-            return parse_numbers(blanked(self._cells[column.index], only), self._table.mark)
+        cells = blanked(self._cells[column.index], only)
+        try:  # a probe comes before the table's mark is known
+            return parse_numbers(cells, self._table.mark or decimal_mark(cells)[0] or ".")
         except CellError as error:
             raise self.error(error.position, column, str(error)) from None
 
@@ -162,15 +185,10 @@ class TextRows:
         return distinct(self._cells[column.index])
 
     def times_ns(self, columns: Sequence[Column]) -> NDArray[np.int64]:
-        table, last = self._table, columns[-1]
-        if table.time_parser is None:
-            unit = "".join(last.below[1:2] if len(last.below) == 3 else last.below[:1])
-            heading = f"{last.heading} [{unit}]" if unit.strip("-[]() ") else last.heading
-            table.time_parser = table.make_time_parser(heading, all_cells=lambda: table.cells(columns[:1]))
         parts = [self._cells[column.index] for column in columns]
         cells = parts[0] if len(parts) == 1 else [" ".join(pair) for pair in zip(*parts, strict=True)]
         try:
-            return table.time_parser.parse(cells)
+            return self._table.time_parser_of(columns).parse(cells)
         except CellError as error:
             raise self.error(error.position, None, str(error)) from None
 

@@ -24,25 +24,9 @@ TIME_UNITS_NS = {
     **dict.fromkeys(("min", "minute", "minutes"), 60 * NS_PER_S),
     **dict.fromkeys(("h", "hour", "hours"), 3600 * NS_PER_S),
 }
-ZONE_NAMES = frozenset(
-    (
-        "est",
-        "edt",
-        "cst",
-        "cdt",
-        "mst",
-        "mdt",
-        "pst",
-        "pdt",
-        "cet",
-        "cest",
-        "eet",
-        "eest",
-        "bst",
-        "ist",
-        "jst",
-    )
-)
+ZONE_NAMES = frozenset((
+    "est", "edt", "cst", "cdt", "mst", "mdt", "pst", "pdt", "cet", "cest", "eet", "eest", "bst", "ist", "jst",
+))  # fmt: skip
 
 _EARLIEST_NS, LATEST_NS = 788_918_400 * NS_PER_S, 2**32 * NS_PER_S  # 1995, and the end of SOC in 2106
 _SUSPICIOUSLY_LATE_NS = 3_250_000_000 * NS_PER_S  # in 2072; or 2006, counted from 1904
@@ -53,6 +37,7 @@ _DIGITS_OF_A_DATE = re.compile(r"20\d\d(0[1-9]|1[012])(0[1-9]|[12]\d|3[01])([01]
 _DATE_AND_HOUR = re.compile(r"[^:]{6,} \d\d?")
 ZONE_IN_HEADING = re.compile(r"(?:utc|gmt)(?: ?[+-] ?[\d:]+)?|[+-]\d\d:\d\d")
 _FRACTION = re.compile(r"(.*(?::\d\d|t\d{6}))[.,](\d+)(.*)")
+_PLAIN_FRACTION = re.compile(r"(\d+|[\dT /-]+:\d\d:\d\d)[.,](\d{1,9})(Z|[+-]\d\d:\d\d|)", re.ASCII)
 _FRACTION_AFTER_COLON = re.compile(r"(.*\d:\d\d:\d\d):(\d{3}|\d{6})()")
 _CLOCK = re.compile(r"(?:(.*?)(?:t|,? +|_))?(\d\d?):(\d\d)(?::(\d\d))? ?([ap]m)? ?(.*)")
 _COMPACT = re.compile(r"(\d{8})[t_ ](\d\d)(\d\d)(\d\d)() ?(.*)")
@@ -92,9 +77,9 @@ class TimeParser:
         self._is_atomic = (
             re.search(r"(?i)(?<![a-z])(gps|tai)(?![a-z])", heading) is not None and zero_ns is None
         )
-        self._date_order, self._all_cells = date_order, all_cells
+        self.date_order, self._all_cells = date_order, all_cells
         self._start_ns = None if start is None else parse_start(start, date_order, time_zone)
-        self._origin_ns = zero_ns
+        self.origin_ns = zero_ns
         self._is_undated, self.is_relative = start_is_zero and start == UNDATED, False
         self._start_is_zero, self._may_be_early = start_is_zero, zero_ns is not None
         self._seconds: dict[str, int] = {}
@@ -104,10 +89,18 @@ class TimeParser:
     def parse(self, cells: Sequence[str]) -> NDArray[np.int64]:
         codes, texts = distinct(cells)
         self._seconds.clear()
-        times_ns = []
+        times_ns: list[int] = []
+        second, second_ns = None, 0
         for text in texts:
             try:
+                # Most times differ from the one before only in the fraction of their second.
+                match = _PLAIN_FRACTION.fullmatch(text)
+                if match and match.group(1, 3) == second:
+                    times_ns.append(second_ns + int(match[2].ljust(9, "0")))
+                    continue
                 times_ns.append(self.one(text))
+                if match and (":" in match[1] or self._unit_ns == NS_PER_S):
+                    second, second_ns = match.group(1, 3), times_ns[-1] - int(match[2].ljust(9, "0"))
             except (ValueError, OverflowError) as error:
                 raise CellError(cells.index(text), f"the time {quoted(text)} is unclear: {error}") from None
         return np.array(times_ns, np.int64)[codes]
@@ -137,15 +130,15 @@ class TimeParser:
         if self._is_atomic:
             raise ValueError("GPS and TAI seconds are not UTC; convert them, and name the column unix_s")
         value = Decimal(text.replace(",", "."))
-        if self._unit_ns is None and self._origin_ns is None:
+        if self._unit_ns is None and self.origin_ns is None:
             self._settle_unit(value, text)
         time_ns = round(value * (self._unit_ns or NS_PER_S))
         if self._unit_ns == NS_PER_DAY:  # a spreadsheet's day number is good to the millisecond
             time_ns = round(time_ns, -6)
-        if self._origin_ns is None:
-            self._origin_ns = self._origin_of(time_ns)
-        time_ns += self._origin_ns
-        if self._origin_ns == 0 and time_ns < _EARLIEST_NS and not self._may_be_early:
+        if self.origin_ns is None:
+            self.origin_ns = self._origin_of(time_ns)
+        time_ns += self.origin_ns
+        if self.origin_ns == 0 and time_ns < _EARLIEST_NS and not self._may_be_early:
             raise ValueError("it is not a Unix time like those before it")
         return time_ns
 
@@ -156,7 +149,7 @@ class TimeParser:
             if _EARLIEST_NS <= value * unit_ns < LATEST_NS:
                 self._unit_ns = unit_ns
         if _EARLIEST_NS <= (value - _TICKS_AT_1970) * 100 < LATEST_NS:
-            self._unit_ns, self._origin_ns = 100, -_TICKS_AT_1970 * 100
+            self._unit_ns, self.origin_ns = 100, -_TICKS_AT_1970 * 100
             self.notes["ticks"] = "the times were read as .NET ticks"
         if self._unit_ns is None and 35_000 < value < 75_000 and not self._is_unix:
             raise ValueError(
@@ -213,21 +206,21 @@ class TimeParser:
         if self._start_ns is None or self._is_undated:
             raise ValueError(f"a spreadsheet has dropped its date and hour; {_NEEDS_START}, and --rate")
         start_s = self._start_ns // NS_PER_S
-        if self._origin_ns is None:
-            self._origin_ns = (minute * 60 + second) * NS_PER_S
-        first_s = self._origin_ns // NS_PER_S
+        if self.origin_ns is None:
+            self.origin_ns = (minute * 60 + second) * NS_PER_S
+        first_s = self.origin_ns // NS_PER_S
         if (start_s - first_s + 1) % 900 > 2:  # zones differ by quarters of an hour
             raise ValueError("its minute and second are not those of --start")
         return start_s + (first_s - start_s + 1) % 900 - 1 + (minute * 60 + second - first_s) % 3600
 
     def _midnight(self, day: str) -> datetime:
         try:
-            date = parse_date(day, self._date_order)
+            date = parse_date(day, self.date_order)
         except DateOrderError:
-            self._date_order = None if self._date_order else date_order_shown(self._all_cells())
-            if self._date_order is None:
+            self.date_order = None if self.date_order else date_order_shown(self._all_cells())
+            if self.date_order is None:
                 raise ValueError("day and month could be either way; give --date-order dmy or mdy") from None
-            date = parse_date(day, self._date_order)
+            date = parse_date(day, self.date_order)
         return datetime(date.year, date.month, date.day)
 
     def _unix_s(self, local: datetime, zone_text: str) -> int:

@@ -1,6 +1,7 @@
 """Opens an Excel workbook with python-calamine, once it is known to be of a bounded size."""
 
 import re
+import struct
 import tempfile
 import zipfile
 from collections.abc import Iterator
@@ -17,6 +18,9 @@ MAX_SHEET_CELLS = 20_000_000  # calamine holds a sheet's whole rectangle, at 32 
 _SLAB_BYTES = 2**22
 _OVERLAP_BYTES = 512  # longer than a cell's tag, which may lie across two slabs
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s(?:[^>]*?\s)?r=["']([A-Za-z]+)(\d+)["'][^>]*(?<!/)>""")
+# Record types of [MS-XLS]. Those of cells begin with a row and a column; MulRk ends with its last column.
+_BOF, _MUL_RK, _FILE_PASS = 0x809, 0xBD, 0x2F
+_XLS_CELLS = {0x06, _MUL_RK, 0xD6, 0xFD, 0x203, 0x204, 0x205, 0x27E}
 _OTHER_WORKBOOKS = {"xl/workbook.bin": "a binary workbook", "content.xml": "an OpenDocument file"}
 
 
@@ -33,6 +37,7 @@ class Workbook:
                     self._book = CalamineWorkbook.from_filelike(checked)
             else:
                 _check_size(path, path.stat().st_size)
+                _check_xls_cells(path)
                 file.seek(0)
                 self._book = CalamineWorkbook.from_filelike(file)
         sheets = [sheet for sheet in self._book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
@@ -63,6 +68,30 @@ def _check_size(path: Path, size: int) -> None:
         raise InputError(
             f"{path} unpacks to {size // 2**20:,} MiB, beyond the {MAX_UNPACKED_BYTES // 2**20} MiB allowed "
             "for a workbook; save the sheet as CSV"
+        )
+
+
+def _check_xls_cells(path: Path) -> None:
+    """calamine fills the rectangles of all sheets of an .xls file as it opens it, so all count together."""
+    import olefile
+
+    with olefile.OleFileIO(str(path)) as file:
+        records = b"".join(file.openstream(name).read() for name in ("Workbook", "Book") if file.exists(name))
+    cells = rows = columns = at = 0
+    while at + 8 <= len(records):
+        kind, size, row, column = struct.unpack_from("<4H", records, at)
+        at += 4 + size
+        if kind == _FILE_PASS:  # the rest is enciphered, and calamine says so
+            return
+        if kind == _BOF:
+            cells, rows, columns = cells + rows * columns, 0, 0
+        elif kind in _XLS_CELLS:
+            column = int.from_bytes(records[at - 2 : at], "little") if kind == _MUL_RK else column
+            rows, columns = max(rows, row + 1), max(columns, column + 1)
+    if (cells := cells + rows * columns) > MAX_SHEET_CELLS:
+        raise InputError(
+            f"{path}: its sheets span {cells:,} cells, beyond the {MAX_SHEET_CELLS:,} allowed; "
+            "clear any stray cell, or save the sheet as CSV"
         )
 
 

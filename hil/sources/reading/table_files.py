@@ -1,8 +1,9 @@
 """Tables that follow each other as one recording. Only one is open at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from hil.errors import InputError
@@ -15,6 +16,7 @@ from hil.sources.reading.part import SourceBlock, Unread
 from hil.sources.reading.succession import LONGEST_OVERLAP_NS, check_side_by_side, recording_name
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.samples import Station
+from hil.sources.tables.runs import TableRun, table_runs
 from hil.sources.tables.table_source import TableSource
 from pmu_emulator.timing import NS_PER_S
 
@@ -33,35 +35,42 @@ def table_recordings(
     paths: Sequence[Path], files: FileList, options: ReadOptions, duration_s: float | None, mapper: Mapper
 ) -> list["TableFiles"]:
     """A table follows the latest one that holds any of its stations."""
-    if len(files.paths) == 1:
-        only = TableSource(paths[0], options, duration_s)
-        return [TableFiles([TableEntry([*paths], 0, only.stations, lambda _: only)], files, None, only)]
+    reported: set[Path] = set()
+
+    def give_up(path: Path, error: InputError) -> None:
+        if path not in reported:
+            files.give_up(path, error)
+            reported.add(path)
+
+    runs = (
+        table_runs(paths, options, give_up) if len(files.paths) > 1 else [TableRun([*paths], options, 0, 0)]
+    )
     chains: list[list[TableEntry]] = []
     latest: dict[str, list[TableEntry]] = {}  # by station
-    for entry in sorted(_entries(paths, files, options), key=lambda entry: (entry.first_ns, entry.paths)):
-        chain = next((latest[each.name] for each in entry.stations if each.name in latest), None)
-        if chain is None:
-            chains.append(chain := [])
-            check_side_by_side(len(chains))
-        for station in chain[-1].stations if chain else ():
-            latest.pop(station.name, None)
-        latest |= {station.name: chain for station in entry.stations}
-        chain.append(entry)
-    return [TableFiles(chain, files, duration_s) for chain in chains]
-
-
-def _entries(paths: Sequence[Path], files: FileList, options: ReadOptions) -> Iterator[TableEntry]:
-    def opener(path: Path) -> Callable[[float | None], TableSource]:
-        return lambda duration_s: TableSource(path, options, duration_s)
-
-    for path in paths:
-        try:
-            with closing(TableSource(path, options, None)) as table:
-                blocks = next((step.blocks for step in table.steps() if step.blocks), [])
-                first_ns = min((int(block.time_ns[0]) for block in blocks), default=0)
-                yield TableEntry([path], first_ns, table.stations, opener(path))
-        except InputError as error:
-            files.give_up(path, error)
+    opened: list[TableSource] = []  # the first of each chain
+    with ExitStack() as on_error:
+        for run in sorted(runs, key=lambda run: (run.first_ns, run.paths)):
+            open_run = partial(TableSource, run.paths, run.options, mapper=mapper, on_error=give_up)
+            try:
+                table = on_error.enter_context(closing(open_run(duration_s)))
+            except InputError as error:
+                for path in run.paths:
+                    give_up(path, error)
+                continue
+            entry = TableEntry(run.paths, run.first_ns, table.stations, open_run)
+            chain = next((latest[each.name] for each in entry.stations if each.name in latest), None)
+            if chain is None:
+                chains.append(chain := [])
+                opened.append(table)
+                check_side_by_side(len(chains))
+            else:
+                table.close()
+            for station in chain[-1].stations if chain else ():
+                latest.pop(station.name, None)
+            latest |= {station.name: chain for station in entry.stations}
+            chain.append(entry)
+        on_error.pop_all()
+    return [TableFiles(chain, files, duration_s, table) for chain, table in zip(chains, opened, strict=True)]
 
 
 class TableFiles:
@@ -100,7 +109,7 @@ class TableFiles:
     def progress(self) -> float:
         current = len(self._entries[self._done].paths) if self._table else 0
         before = sum(len(entry.paths) for entry in self._entries[: self._done])
-        return (before + current * getattr(self._table, "progress", 0.0)) / len(self.paths)
+        return (before + current * (self._table.progress if self._table else 0)) / len(self.paths)
 
     def health(self) -> list[StreamHealth]:
         return [self._counts.health(self.name, station) for station in self.stations]
@@ -123,11 +132,12 @@ class TableFiles:
 
     def _steps_of(self, entry: TableEntry, duration_s: float | None) -> Iterator[SourceBlock]:
         try:
-            self._table = entry.open(duration_s)
-            for step in self._table.steps():
-                yield SourceBlock([each for block in step.blocks for each in self._counts.counted(block)])
+            self._table = self._table or entry.open(duration_s)
+            for blocks in self._table.steps():
+                yield SourceBlock([each for block in blocks for each in self._counts.counted(block)])
         except InputError as error:
-            self._files.give_up(entry.paths[0], error, entry.first_ns or None)
+            for path in entry.paths:
+                self._files.give_up(path, error, entry.first_ns or None)
         self.close()
 
     def _check_overlap(self, entry: TableEntry) -> None:

@@ -17,6 +17,7 @@ class Channel:
     name: str
     kind: Literal["voltage", "current"]
     phase: Literal["A", "B", "C", "+", "-", "0"] | None = None  # None when the source does not tell
+    has_magnitude: bool = True  # False in a table of angles alone, whose phasors have a magnitude of 1
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Arrow arrays to and from numpy. The converters of pyarrow import pandas, which is slow."""
+"""Arrow arrays from numpy's. The converters of pyarrow import pandas, which is slow."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,15 +22,3 @@ def from_texts(texts: Sequence[str], indices: NDArray[np.intp]) -> Any:
     codes = np.array([distinct[text] for text in texts], np.int32)[indices]
     dictionary = pa.Array.from_buffers(pa.string(), len(encoded), buffers)
     return pa.DictionaryArray.from_arrays(from_numpy(codes, pa.int32()), dictionary, safe=False)
-
-
-def to_numpy(array: Any, dtype: Any) -> NDArray[Any]:
-    """A view of a primitive array of that type; its nulls hold anything."""
-    return np.frombuffer(array.buffers()[1], dtype)[array.offset : array.offset + len(array)]
-
-
-def null_mask(array: Any) -> NDArray[np.bool_]:
-    if not array.null_count:
-        return np.zeros(len(array), bool)
-    bits = np.unpackbits(np.frombuffer(array.buffers()[0], np.uint8), bitorder="little")
-    return np.asarray(bits[array.offset : array.offset + len(array)] == 0)

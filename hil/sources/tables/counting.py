@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hil.sources.streams.samples import Samples
-from hil.sources.tables.stamps import grid_ns, nearest_slots
+from hil.sources.tables.stamps import Stamps, grid_ns, nearest_slots
 from pmu_emulator.timing import NS_PER_S
 
 _SLACK_NS = 2000  # stamps were rounded to the microsecond before they were cut
@@ -27,21 +27,21 @@ class Anchor:
 
 
 class FrameCount:
-    """Takes all of one station's frames in order, as if none were lost."""
+    """Takes one station's frames in order, as if none were lost."""
 
     def __init__(self, rate: float, resolution_ns: int) -> None:
         self._rate, self._resolution_ns = rate, resolution_ns
-        self._frames = 0
+        self.frames = 0
         self._least_ns, self._most_ns = 2**63, -(2**63)  # of each stamp less its time since the first frame
         self._turns = np.zeros(round(rate) if float(rate).is_integer() else 0, np.complex128)
         self._previous = np.complex128(np.nan)
 
     def add(self, samples: Samples) -> None:
-        index = self._frames + np.arange(len(samples))
+        index = self.frames + np.arange(len(samples))
         firsts_ns = samples.time_ns - grid_ns(index, self._rate)
         self._least_ns = min(self._least_ns, int(firsts_ns.min()))
         self._most_ns = max(self._most_ns, int(firsts_ns.max()))
-        self._frames += len(samples)
+        self.frames += len(samples)
         if len(self._turns) and samples.station.channels:
             kinds = [channel.kind for channel in samples.station.channels]
             phasor = np.append(
@@ -49,6 +49,12 @@ class FrameCount:
             )
             np.add.at(self._turns, index % len(self._turns), np.nan_to_num(phasor[1:] * phasor[:-1].conj()))
             self._previous = phasor[-1]
+
+    def counted(self, samples: Samples, first_slot: int) -> Stamps | None:
+        """Adds the frames, and gives their times; None if the stamps show that a frame was lost."""
+        slots = first_slot + self.frames + np.arange(len(samples))
+        self.add(samples)
+        return grid_ns(slots, self._rate) if self.fits(first_slot) else None
 
     def fits(self, first_slot: int) -> bool:
         """Rounding of any kind moves stamps within one step; a lost frame moves the later ones beyond it."""
@@ -79,7 +85,7 @@ class FrameCount:
 
     def resets_at_whole_seconds(self, first_slot: int) -> bool:
         """Whether, counted from there, the angle's step into each second is the one that stands out."""
-        if self._frames < 2 * len(self._turns) or not len(self._turns) or not self._turns.all():
+        if self.frames < 2 * len(self._turns) or not len(self._turns) or not self._turns.all():
             return False
         steps = np.angle(self._turns * self._turns.sum().conj())
         deviations = np.abs(steps - np.median(steps))

@@ -1,45 +1,45 @@
-"""Opens a recording's file as a table, and settles what its columns hold."""
+"""The consecutive files of a recording as one table. Only one of them is open at a time."""
 
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack, closing
-from dataclasses import replace
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from itertools import starmap
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from hil.errors import InputError
-from hil.parsing.headings import folded
 from hil.parsing.options import ReadOptions
-from hil.parsing.table import Column, InputTable
-from hil.parsing.table_files import open_text_table
-from hil.parsing.text import read_bytes
-from hil.parsing.text_table import USUAL_SEARCH, HeaderSearch, HeaderTest, is_number_or_time
+from hil.parsing.table import PROBE_SHARES, Column, InputTable, Rows
+from hil.parsing.text_table import USUAL_SEARCH, HeaderSearch, is_number_or_time
 from hil.parsing.time_columns import is_time_heading
-from hil.parsing.timestamps import TimeParser
-from hil.sources.tables.columns import guessed
-from hil.sources.tables.columns.layout import ColumnLayout, TimeColumns, may_hold_status
-from hil.sources.tables.columns.signals import ValueColumns, guessed_value_columns, heads_values
+from hil.parsing.timestamps import LATEST_NS, iso_text
+from hil.sources.mapping import Mapper
+from hil.sources.tables.columns.signals import ValueColumns
 from hil.sources.tables.columns.starter_map import starter_map
-from hil.sources.tables.comtrade.files import comtrade_files
-from hil.sources.tables.signal_table import STATION, TIME, SignalTable, Storage
-from hil.sources.tables.spool import Spool
+from hil.sources.tables.opener import TableOpener
+from hil.sources.tables.ordering import Ordering, Records, is_in_order, joined
+from hil.sources.tables.row_times import RowTimes
+from hil.sources.tables.signal_table import SignalTable
+from pmu_emulator.timing import NS_PER_S
 
-if TYPE_CHECKING:
-    from hil.parsing.column_map import ColumnMap
-
-PARQUET_MARK = b"PAR1"
-
-
-def is_header(row: list[str], below: list[str]) -> bool:
-    return guessed.heads_phasors(row, below) or heads_values(row)
+OnError = Callable[[Path, InputError], None]
+Convert = Callable[[Rows, NDArray[np.int64]], Records]
+TimedRows = Iterator[tuple[Rows, NDArray[np.int64]]]
 
 
 def starter_map_of(path: Path, options: ReadOptions) -> str:
     """A column map, as TOML, of what is understood of the file. Raises InputError if it is no table."""
     search = HeaderSearch(is_data=_is_data, may_split_at_spaces=True)
-    with closing(RecordingTable(path, options, search)) as recording:
+    with closing(RecordingTable([path], options, search=search)) as recording:
         if recording.layout.is_ours:
             raise InputError(f"{path} is a recording of pmu-hil's own, and needs no map")
-        return starter_map(path, recording.layout, recording.source.columns, recording.values)
+        return starter_map(path, recording.layout, recording.columns, recording.values)
+
+
+def _thinned(time_ns: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Its ends say all if it is in order. Otherwise its extremes, the latest first, say that it is not."""
+    return time_ns[[0, -1] if is_in_order([time_ns]) else [time_ns.argmax(), time_ns.argmin()]]
 
 
 def _is_data(row: list[str]) -> bool:
@@ -47,120 +47,83 @@ def _is_data(row: list[str]) -> bool:
 
 
 class RecordingTable:
-    """`table` and its `layout`, whose faults are left to the caller. `values` is set for a row a value."""
+    """The faults of its `layout` are left to the caller. `values` is set if it has a row for each value."""
 
-    def __init__(self, path: Path, options: ReadOptions, search: HeaderSearch = USUAL_SEARCH) -> None:
-        self._path, self._options = path, options
-        self._counting: dict[str, Any] = {}
-        self._time_parser: TimeParser | None = None
-        self._stated_layout: ColumnLayout | None = None
-        self._value_spool = Spool()
-        self.values: ValueColumns | None = None
-        self.is_parquet = read_bytes(path, 4) == PARQUET_MARK
-        self.nominal_hz: float | None = None
-        with ExitStack() as on_error:
-            on_error.enter_context(closing(self))
-            mapping = _column_map(options)
-            self.layout = self._guessed(search) if mapping is None else self._mapped(mapping)
-            on_error.pop_all()
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        options: ReadOptions,
+        mapper: Mapper = map,
+        on_error: OnError | None = None,
+        search: HeaderSearch = USUAL_SEARCH,
+    ) -> None:
+        self._paths, self._on_error = paths, on_error
+        self._opener = opener = TableOpener(options, mapper, search)
+        self._table: InputTable | None = opener.open(paths[0])
+        self._notes: list[str] = []
+        self._signals: SignalTable | None = None
+        self.progress, self.columns, self.ordering = 0.0, self._table.columns, Ordering()
+        described = opener.described(self._table)
+        self._times = RowTimes(described.time, options)
+        self.values = described if isinstance(described, ValueColumns) else None
+        if isinstance(described, ValueColumns):
+            self._signals = signals = SignalTable(self._table, described, opener.storage_of)
+            try:
+                signals.fill(self._file_records(signals.records, [described.value]))
+                described = opener.layout_of_signals(signals)
+            except BaseException:
+                signals.close()
+                raise
+        self.layout = described
 
     def close(self) -> None:
-        self._value_spool.close()
+        if self._signals:
+            self._signals.close()
 
-    @property
     def is_relative(self) -> bool:
-        return self._time_parser is not None and self._time_parser.is_relative
+        return self._opener.time_parser is not None and self._opener.time_parser.is_relative
 
     @property
-    def was_newest_first(self) -> bool:
-        """Whether rows of values were, before they were sorted."""
-        return self._value_spool.is_newest_first
+    def notes(self) -> list[str]:
+        notes = [*self._times.notes, *(self._signals.notes if self._signals else ())]
+        return [*self._notes, *self._current_notes(), *(f"{self._paths[0].name}: {note}." for note in notes)]
 
-    def _open(self, is_header: HeaderTest, search: HeaderSearch, options: ReadOptions) -> None:
-        self.source: InputTable
-        if self.is_parquet:
-            from hil.sources.tables.parquet_table import ParquetTable
+    def _current_notes(self) -> list[str]:
+        return [f"{self._table.path.name}: {note}." for note in self._table.notes] if self._table else []
 
-            self.source = ParquetTable(self._path, self._make_time_parser)
-        elif files := comtrade_files(self._path):
-            from hil.sources.tables.comtrade.table import ComtradeTable
-
-            self.source = comtrade = ComtradeTable(files, options)
-            self._stated_layout = comtrade.layout()
-            self.nominal_hz = comtrade.nominal_hz
+    def records(self, convert: Convert) -> Generator[Records]:
+        """What `convert` makes of the rows, in order of time to within `SLACK_S`."""
+        if self._signals is None:
+            yield from self._file_records(convert, self.layout.numeric)
         else:
-            self.source = open_text_table(
-                self._path, is_header, self._make_time_parser, options, is_a_log=True, search=search
-            )
-        self.table: InputTable = self.source
+            yield from (joined(list(starmap(convert, batch))) for batch in self._signals.batches())
 
-    def _make_time_parser(self, heading: str, all_cells: Callable[[], Iterable[str]] = tuple) -> TimeParser:
-        options = self._options
-        self._time_parser = TimeParser(
-            heading,
-            date_order=options.date_order,
-            time_zone=options.time_zone,
-            start=options.start or guessed.zero_of_time(self._path, self.source.columns),
-            start_is_zero=options.start is None,
-            all_cells=all_cells,
-            **self._counting,
-        )
-        return self._time_parser
+    def _file_records(self, convert: Convert, numeric: Sequence[Column]) -> Iterator[Records]:
+        for done, path in enumerate(self._paths):
+            try:
+                self._table = table = self._table or self._opener.open(path)
+                if table.columns != self.columns:
+                    raise InputError(f"{path}: its columns changed while the recording was being read")
+                probed_ns = [_thinned(time_ns) for _, time_ns in self._times.probed(table, PROBE_SHARES)]
+                pieces = starmap(convert, self._rows(table, numeric))
+                span_ns = (probed_ns[0][0], probed_ns[-1][-1] + 1) if probed_ns else (0, LATEST_NS)
+                for piece in self.ordering.sorted_if_need_be(pieces, is_in_order(probed_ns)):
+                    share = float(np.interp(piece["time_ns"][-1], sorted(span_ns), (0, 1)))
+                    self.progress = max(self.progress, (done + share) / len(self._paths))
+                    yield piece
+            except InputError as error:
+                if self._on_error is None:
+                    raise
+                self._on_error(path, error)
+            self._notes += self._current_notes()
+            self._table = None
 
-    def _guessed(self, search: HeaderSearch) -> ColumnLayout:
-        self._open(is_header, search, self._options)
-        if self._stated_layout is not None:
-            return self._stated_layout
-        layout = guessed.guessed_layout(self._path, self.source.columns)
-        if (
-            layout.channels
-            or not layout.time.columns
-            or not heads_values([c.heading for c in layout.columns])
-        ):
-            return layout
-        values = guessed_value_columns(self._path, self.source.columns)
-        self._pivot(values, lambda signal: "text" if may_hold_status(signal) else "number")
-        return guessed.guessed_layout(self._path, self.table.columns)
-
-    def _mapped(self, mapping: "ColumnMap") -> ColumnLayout:
-        from hil.parsing.column_map import MappedColumns
-        from hil.sources.tables.columns import mapped
-
-        header, self._counting = mapped.mapped_header(mapping), mapping.time_counting
-        options = replace(self._options, sheet=mapping.sheet or self._options.sheet)
-        self._open(header.is_header, header.search, options)
-        find = MappedColumns(self._path, self.source.columns)
-        time, labels = mapped.mapped_time(mapping, find), mapped.mapped_labels(mapping, find)
-        if mapping.value_column is not None:
-            quality = find[mapping.quality_column] if mapping.quality_column else None
-            signal, value = [find[each] for each in mapping.signal_column], find[mapping.value_column]
-            values = ValueColumns(time, signal, value, labels.get("station"), labels.get("unit"), quality)
-            storage = _storage_by_name(mapping)
-            signals = self._pivot(values, lambda signal: storage.get(folded(signal.heading), "none"))
-            find = MappedColumns(self._path, signals, "signal")
-            time, labels = TimeColumns([TIME]), {"station": STATION} if values.station else {}
-        outline = ColumnLayout(self.table.columns, time, labels, [])
-        return mapped.mapped_layout(self._path, mapping, find, outline, guessed.station_in_name(self._path))
-
-    def _pivot(self, values: ValueColumns, storage_of: Callable[[Column], Storage]) -> list[Column]:
-        table = SignalTable(self.source, values, self._options, self._value_spool, storage_of)
-        self.values, self.table = values, table
-        return table.signals
-
-
-def _column_map(options: ReadOptions) -> "ColumnMap | None":
-    """None also for a map that describes only a forecast."""
-    if options.columns is None:
-        return None
-    from hil.parsing.column_map import load_column_map
-
-    mapping = load_column_map(options.columns)
-    return mapping if mapping.station else None
-
-
-def _storage_by_name(mapping: "ColumnMap") -> dict[str, Storage]:
-    storage: dict[str, Storage] = {}
-    for station in mapping.station:
-        storage |= {folded(str(name)): "number" for name in station.references()}
-        storage |= {folded(str(name)): "text" for name in (*station.stat, *station.locked, *station.valid)}
-    return storage
+    def _rows(self, table: InputTable, numeric: Sequence[Column]) -> TimedRows:
+        for rows in table.blocks([*self._times.columns, *numeric][0], numeric):
+            time_ns = self._times.of(rows)
+            if table.repeated_s:
+                raise InputError(
+                    f"{table.path}: it holds local times that occur twice when summer time ends, as at "
+                    f"{iso_text(min(table.repeated_s) * NS_PER_S)}; give that part's offset as --time-zone"
+                )
+            yield rows, time_ns

@@ -1,10 +1,14 @@
 """Each row's time: from its columns, or by counting the rows of a table that has none."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
 import numpy as np
 from numpy.typing import NDArray
 
+from hil.errors import InputError
 from hil.parsing.options import ReadOptions
-from hil.parsing.table import Rows
+from hil.parsing.table import Column, InputTable, Rows
 from hil.parsing.timestamps import iso_text, parse_start
 from hil.sources.tables.columns.layout import TimeColumns
 from hil.sources.tables.stamps import grid_ns, nearest_slots
@@ -14,8 +18,17 @@ from pmu_emulator.timing import NS_PER_S
 class RowTimes:
     def __init__(self, time: TimeColumns, options: ReadOptions) -> None:
         self._time, self._options = time, options
+        self.columns = time.columns
         self._next_slot: int | None = None
         self.notes: list[str] = []
+
+    def probed(
+        self, table: InputTable, shares: Sequence[float], *more: Column
+    ) -> Iterator[tuple[Rows, NDArray[np.int64]]]:
+        """Some rows of the table, which also have `more` columns. It ends at a fault, which reading names."""
+        with suppress(InputError):
+            for rows in table.probes([*self._time.all, *more], shares) if self.columns else ():
+                yield rows, self.of(rows)
 
     def of(self, rows: Rows) -> NDArray[np.int64]:
         if not self._time.columns:

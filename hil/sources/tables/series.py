@@ -2,14 +2,18 @@
 
 import math
 import re
-from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from hil.parsing.headings import Heading, folded, tidied, unit_of
 from hil.parsing.options import MAX_RATE, ReadOptions
-from hil.parsing.table import quoted
+from hil.parsing.table import Rows, quoted
 from hil.sources.streams.channels import Phase
-from hil.sources.tables.columns.layout import ChannelColumns, ChannelKind, listed
+from hil.sources.tables.columns.layout import ChannelColumns, ChannelKind, ColumnLayout, listed
 from hil.sources.tables.columns.roles import LINE_TO_LINE_UNITS, MAGNITUDE_UNITS, Kind, kind_of_name
 from hil.sources.tables.format import BITS_A_WORD, FORMAT_VERSION, restore_text
 
@@ -22,10 +26,11 @@ _LINE_TO_LINE = re.compile(r"[vu]?(ab|bc|ca|ll|l1l2|l2l3|l3l1)|[vu](12|23|31|ry|
 
 @dataclass
 class ChannelSeries:
-    """One channel of one station. The spellings are counted, so that a stray one does not name it."""
+    """One channel of one station."""
 
     index: int
     owner: tuple[str, str]  # the station, and which of its configurations
+    name: str  # as it was first spelt
     kind: ChannelKind
     phase: Phase | None
     idcode: int | None
@@ -34,17 +39,35 @@ class ChannelSeries:
     columns: ChannelColumns
     bit_names: tuple[str, ...]  # of a digital word
     to_neutral: bool = False  # its magnitudes are divided by √3
-    station_spellings: Counter[str] = field(default_factory=Counter)
-    channel_spellings: Counter[str] = field(default_factory=Counter)
+
+
+class LabelledSeries(NamedTuple):
+    """What a channel of the layout is in the rows that have one set of labels."""
+
+    series: ChannelSeries
+    scale: float  # volts or amperes a unit
+    station: str  # as those rows spell it
+    channel: str
+
+
+@dataclass(frozen=True)
+class SeriesTable:
+    """Each array is (sets of labels, channels of the layout)."""
+
+    series: NDArray[np.intp]
+    scale: NDArray[np.float64]
+    is_phasor: NDArray[np.bool_]
+    is_digital: NDArray[np.bool_]
+    is_nameless: NDArray[np.bool_]  # in our recordings, such a row stands for a frame without phasors
 
 
 class SeriesIndex:
-    def __init__(self, options: ReadOptions, is_ours: bool) -> None:
-        self._options, self._is_ours = options, is_ours
+    def __init__(self, layout: ColumnLayout, options: ReadOptions) -> None:
+        self._channels, self._options, self._is_ours = layout.channels, options, layout.is_ours
         self._by_key: dict[tuple[str, ...], ChannelSeries] = {}
-        self.nameless: list[int] = []  # in our recordings, these stand for frames without phasors
-        self.analogs: list[int] = []
-        self.digitals: list[int] = []
+        self._numbers: dict[tuple[str, ...], int] = {}
+        self.sets: list[list[LabelledSeries]] = []
+        self._table: SeriesTable | None = None
         self._notes: dict[str, str] = {}
         self._taken_for_voltages: dict[str, None] = {}
 
@@ -57,14 +80,40 @@ class SeriesIndex:
         return notes
 
     @property
-    def all(self) -> list[ChannelSeries]:
-        return list(self._by_key.values())
+    def count(self) -> int:
+        return len(self._by_key)
 
-    def find(self, columns: ChannelColumns, labels: dict[str, str], rows: int) -> tuple[ChannelSeries, float]:
-        """The series of `rows` rows with these labels, and their volts or amperes a unit.
+    @property
+    def table(self) -> SeriesTable:
+        if self._table is None or len(self._table.series) < len(self.sets):
+            kinds = np.array([[one.series.kind for one in each] for each in self.sets])
+            is_phasor = (kinds == "voltage") | (kinds == "current")
+            self._table = SeriesTable(
+                series=np.array([[one.series.index for one in each] for each in self.sets]),
+                scale=np.array([[one.scale for one in each] for each in self.sets]),
+                is_phasor=is_phasor,
+                is_digital=kinds == "digital",
+                is_nameless=is_phasor & [[not one.channel for one in each] for each in self.sets],
+            )
+        return self._table
 
-        Raises ValueError with the cause.
-        """
+    def number_of(self, labels: dict[str, str], rows: Rows, position: int) -> int:
+        """The index in `sets` of these labels, which the row at `position` has."""
+        key = tuple(labels.values())
+        if key not in self._numbers:
+            found = []
+            for columns in self._channels:
+                try:
+                    found.append(self._find(columns, labels))
+                except ValueError as error:
+                    raise rows.error(position, None if labels else columns.first.column, str(error)) from None
+            self._numbers[key] = len(self.sets)
+            self.sets.append(found)
+        return self._numbers[key]
+
+    def _find(self, columns: ChannelColumns, labels: dict[str, str]) -> LabelledSeries:
+        if len(self.sets) * len(self._channels) >= MAX_SERIES:
+            raise ValueError(f"more than {MAX_SERIES:,} channels; are the station and channel columns right?")
         _check_version(labels.get("format_version", ""))
         station = self._text(labels.get("station", columns.station))
         if not station:
@@ -89,22 +138,21 @@ class SeriesIndex:
         owner = (folded(station), str(self._is_ours and _number(labels, "configuration", 0, math.inf)))
         key = (*owner, folded(channel), kind)
         if key not in self._by_key:
-            self._by_key[key] = new = self._new(owner, kind, columns, labels, bit_names)
-            lists = {"analog": self.analogs, "digital": self.digitals}
-            lists.get(kind, [] if channel else self.nameless).append(new.index)
+            self._by_key[key] = self._new(owner, channel, kind, columns, labels, bit_names)
         series = self._by_key[key]
         if series.columns is not columns:
             raise ValueError(f"{series.columns.first.column.heading!r} is {channel} of {station} already")
         series.to_neutral |= to_neutral
-        series.station_spellings[station] += rows
-        series.channel_spellings[channel] += rows
-        return series, scale
+        return LabelledSeries(series, scale, station, channel)
 
     def _phasor(
         self, columns: ChannelColumns, labels: dict[str, str], station: str
     ) -> tuple[Kind, str, float, bool]:
         """Its kind, its name, its volts or amperes a unit, and whether it is line to line."""
         label, is_labelled = self._text(labels.get("channel", "")), "channel" in labels
+        if not columns.has_magnitude:
+            kind = self._kind(labels.get("kind", ""), None, columns, label)
+            return kind, self._channel(columns, label, kind, is_labelled), 1.0, False
         unit = unit_of(labels.get("unit", "")) or columns.first.unit
         is_per_unit = unit == "pu"
         if unit is not None and unit not in MAGNITUDE_UNITS and not is_per_unit:
@@ -118,15 +166,18 @@ class SeriesIndex:
         to_neutral = unit in LINE_TO_LINE_UNITS or (columns.first.is_line_to_line and kind == "voltage")
         return kind, self._channel(columns, label, kind, is_labelled), scale * columns.first.scale, to_neutral
 
-    def settle_line_to_line(self) -> None:
+    def settle_line_to_line(self, own: Sequence[ChannelSeries]) -> None:
         """Where some of a station's voltages are marked line to line, the option is for those alone."""
         # A per-unit voltage is line to neutral once it has its base.
-        voltages = [series for series in self.all if series.kind == "voltage" and not series.columns.bases]
+        voltages = [
+            one
+            for one in own
+            if one.kind == "voltage" and one.columns.has_magnitude and not one.columns.bases
+        ]
         marked = {series.index for series in voltages if series.to_neutral or _is_named_line_to_line(series)}
-        owners = {series.owner for series in voltages if series.index in marked}
         for series in voltages:
-            name = quoted(next(iter(series.channel_spellings)))
-            if self._options.line_to_line and (series.index in marked or series.owner not in owners):
+            name = quoted(series.name)
+            if self._options.line_to_line and (series.index in marked or not marked):
                 series.to_neutral = True
             if series.to_neutral:
                 self._notes["divided"] = (
@@ -173,17 +224,17 @@ class SeriesIndex:
     def _new(
         self,
         owner: tuple[str, str],
+        name: str,
         kind: ChannelKind,
         columns: ChannelColumns,
         labels: dict[str, str],
         bit_names: tuple[str, ...],
     ) -> ChannelSeries:
-        if len(self._by_key) >= MAX_SERIES:
-            raise ValueError(f"more than {MAX_SERIES:,} channels; are the station and channel columns right?")
         idcode = _number(labels, "idcode", 0, 65535)
         return ChannelSeries(
             len(self._by_key),
             owner,
+            name,
             kind,
             columns.first.phase or _PHASES.get(folded(labels.get("phase", ""))),
             None if idcode is None else int(idcode),
@@ -205,7 +256,7 @@ def _base(columns: ChannelColumns, kind: Kind, station: str) -> float:
 
 
 def _is_named_line_to_line(series: ChannelSeries) -> bool:
-    return any(map(_LINE_TO_LINE.fullmatch, Heading.parse(next(iter(series.channel_spellings))).words))
+    return any(map(_LINE_TO_LINE.fullmatch, Heading.parse(series.name).words))
 
 
 def _number(labels: dict[str, str], name: str, least: float, most: float) -> float | None:

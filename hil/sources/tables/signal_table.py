@@ -3,7 +3,7 @@
 The values are sorted by time in a spool of their own, so the rows may come in any order, in flat memory.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Literal
 
 import numpy as np
@@ -12,15 +12,13 @@ from numpy.typing import NDArray
 from hil.errors import InputError
 from hil.parsing.headings import folded, tidied
 from hil.parsing.numbers import parse_numbers
-from hil.parsing.options import ReadOptions
 from hil.parsing.table import CellError, Column, InputTable, Rows, label_sets, quoted
 from hil.parsing.timestamps import iso_text
 from hil.sources.tables.assembly import frame_of_each_row
 from hil.sources.tables.columns.layout import unused_notes
 from hil.sources.tables.columns.signals import ValueColumns
-from hil.sources.tables.row_times import RowTimes
+from hil.sources.tables.ordering import ROW_FIELDS, Records, Spool
 from hil.sources.tables.series import MAX_SERIES
-from hil.sources.tables.spool import ROW, Spool, SpooledRows
 from hil.sources.tables.status import NO_FLAG
 
 TIME, STATION = Column(-2, "time"), Column(-1, "station")
@@ -32,18 +30,13 @@ Storage = Literal["number", "text", "none"]  # a status word stays text, since 2
 
 
 class SignalTable:
-    """Reads all of `source` into `spool` at once. `columns` has TIME, perhaps STATION, and `signals`."""
+    """Once it is filled, `columns` has TIME, perhaps STATION, and `signals`."""
 
     def __init__(
-        self,
-        source: InputTable,
-        layout: ValueColumns,
-        options: ReadOptions,
-        spool: Spool,
-        storage_of: Callable[[Column], Storage],
+        self, source: InputTable, layout: ValueColumns, storage_of: Callable[[Column], Storage]
     ) -> None:
-        self.path, self._source, self._layout, self._spool = source.path, source, layout, spool
-        self._times, self._storage_of = RowTimes(layout.time, options), storage_of
+        self.path, self._layout, self._storage_of, self._spool = source.path, layout, storage_of, Spool()
+        self._unused = [each for each in source.columns if each.heading and each not in layout.all]
         self.signals: list[Column] = []
         self.storage: list[Storage] = []
         self.texts: dict[str, int] = {}
@@ -51,37 +44,46 @@ class SignalTable:
         self._stations: dict[str, tuple[int, str]] = {}
         self._series: dict[tuple[int, int], int] = {}  # by station and signal
         self._bad_values = 0
-        for rows in source.blocks(layout.time.columns[0], [layout.value]):
-            spool.add(self._spooled(rows))
-        self.columns: Sequence[Column] = [TIME, *([STATION] if layout.station else []), *self.signals]
+
+    def close(self) -> None:
+        self._spool.close()
+
+    def fill(self, pieces: Iterable[Records]) -> None:
+        """With what `records` made of every row."""
+        for piece in pieces:
+            self._spool.add(piece.copy())
+
+    @property
+    def columns(self) -> list[Column]:
+        return [TIME, *([STATION] if self._layout.station else []), *self.signals]
 
     @property
     def notes(self) -> list[str]:
-        unused = [each for each in self._source.columns if each.heading and each not in self._layout.all]
-        notes = [*self._source.notes, *unused_notes(unused)]
+        notes = unused_notes(self._unused)
         if self._bad_values:
             notes.append(f"values whose quality is not good, read as missing: {self._bad_values:,}")
         return notes
 
-    @property
-    def repeated_s(self) -> dict[int, int]:
-        return self._source.repeated_s
-
-    def blocks(self, key: Column, numeric: Sequence[Column]) -> Iterator["SignalRows"]:
-        station_of, signal_of = np.array(list(self._series)).T
+    def batches(self) -> Iterator[Iterator[tuple[Rows, NDArray[np.int64]]]]:
+        """Each has the rows of all stations for some seconds, with their times."""
         latest: dict[int, NDArray[np.float64]] = {}
         for batch in self._spool.batches():
-            batch = batch[np.argsort(batch["time_ns"], kind="stable")]
-            for station, name in self._stations.values():
-                own = batch[station_of[batch["series"]] == station]
-                for time_ns, values in self._frames(own, signal_of[own["series"]]):
-                    before = latest.get(station, np.full(len(self.signals), np.nan))
-                    held = _held(np.vstack((before, values)))[1:]
-                    latest[station] = held[-1].copy()
-                    yield SignalRows(self, name, time_ns, values, held)
+            yield self._rows(batch[np.argsort(batch["time_ns"], kind="stable")], latest)
+
+    def _rows(
+        self, batch: Records, latest: dict[int, NDArray[np.float64]]
+    ) -> Iterator[tuple[Rows, NDArray[np.int64]]]:
+        station_of, signal_of = np.array(list(self._series)).T
+        for station, name in self._stations.values():
+            own = batch[station_of[batch["labels"]] == station]
+            for time_ns, values in self._frames(own, signal_of[own["labels"]]):
+                before = latest.get(station, np.full(len(self.signals), np.nan))
+                held = _held(np.vstack((before, values)))[1:]
+                latest[station] = held[-1].copy()
+                yield SignalRows(self, name, time_ns, values, held), time_ns
 
     def _frames(
-        self, rows: SpooledRows, signal: NDArray[np.intp]
+        self, rows: Records, signal: NDArray[np.intp]
     ) -> Iterator[tuple[NDArray[np.int64], NDArray[np.float64]]]:
         if not len(rows):
             return
@@ -90,10 +92,10 @@ class SignalTable:
         for start in range(0, len(firsts), step):
             time_ns, inside = rows["time_ns"][firsts[start : start + step]], frame // step == start // step
             values = np.full((len(time_ns), len(self.signals)), np.nan)
-            values[frame[inside] - start, signal[inside]] = rows["magnitude"][inside]
+            values[frame[inside] - start, signal[inside]] = rows["value"][inside]
             yield time_ns, values
 
-    def _spooled(self, rows: Rows) -> SpooledRows:
+    def records(self, rows: Rows, time_ns: NDArray[np.int64]) -> Records:
         layout = self._layout
         named = {"station": layout.station, "unit": layout.unit}
         named |= {f"signal {number}": column for number, column in enumerate(layout.signal)}
@@ -105,10 +107,10 @@ class SignalTable:
             except ValueError as error:
                 raise rows.error(first, None, str(error)) from None
         storage = np.array([self.storage[signal] for signal in pairs[:, 1]])
-        spooled = np.zeros(len(rows), ROW)
-        spooled["time_ns"], spooled["series"] = self._times.of(rows), pairs[codes, 0]
-        spooled["magnitude"] = self._values(rows, (storage == "number")[codes], (storage == "text")[codes])
-        return spooled
+        records = np.zeros(len(rows), [*ROW_FIELDS, ("value", "f8")])
+        records["time_ns"], records["labels"] = time_ns, pairs[codes, 0]
+        records["value"] = self._values(rows, (storage == "number")[codes], (storage == "text")[codes])
+        return records
 
     def _identify(self, labels: dict[str, str]) -> tuple[int, int]:
         """The series and the signal of these labels."""

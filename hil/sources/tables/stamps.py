@@ -15,7 +15,6 @@ from pmu_emulator.timing import NS_PER_S
 _USUAL_RATES = (1, 2, 5, 6, 10, 12, 15, 20, 24, 25, 30, 50, 60, 100, 120, 200, 240)
 _RESOLUTIONS_NS = sorted({10**power for power in range(19)} | {60 * NS_PER_S})
 _FINE_NS = 1000  # as fine as the wire's usual time base
-_MOST_DISTINCT_STEPS = 10_000
 _MOST_CREEP_FRAMES = 0.25  # half way to where the nearest frame would be the wrong one
 
 Stamps = NDArray[np.int64]
@@ -51,73 +50,63 @@ class StampRule:
     first_slot: int | None = None
     first_slot_reason: str = ""
 
-    def mended(self, time_ns: Stamps, frames_before: int) -> Stamps:
-        if self.rate is not None and self.first_slot is not None:
-            return grid_ns(self.first_slot + frames_before + np.arange(len(time_ns)), self.rate)
-        if self.rate is not None and self.snap_ns:
-            on_grid = grid_ns(nearest_slots(time_ns, self.rate), self.rate)
-            return np.where(np.abs(on_grid - time_ns) < self.snap_ns, on_grid, time_ns)
-        return time_ns
+    def snapped(self, time_ns: Stamps) -> tuple[Stamps, int]:
+        """Also how far off the grid the worst stamp was. One with finer digits was not rounded, and stays."""
+        if self.rate is None or not self.snap_ns:
+            return time_ns, 0
+        on_grid_ns = grid_ns(nearest_slots(time_ns, self.rate), self.rate)
+        off_ns = np.abs(on_grid_ns - time_ns)
+        is_rounded = (off_ns < self.snap_ns) & (time_ns % self.resolution_ns == 0)
+        return np.where(is_rounded, on_grid_ns, time_ns), int(off_ns.max(initial=0))
+
+    def note(self, worst_ns: int) -> str | None:
+        if self.rate is None or not (self.snap_ns or self.first_slot is not None):
+            return None
+        rounded = f"the timestamps are rounded to {_seconds(self.resolution_ns)}"
+        rate = f"{self.rate:g} frames a second"
+        if self.first_slot is not None:
+            first = iso_text(int(grid_ns(np.array([self.first_slot]), self.rate)[0]))
+            reason = f", {self.first_slot_reason}" if self.first_slot_reason else ""
+            return f"{rounded} and were counted out at {rate} from {first}{reason} (see --start)"
+        if worst_ns >= self.snap_ns:
+            return (
+                f"{rounded}, but lie up to {worst_ns / 1e6:.2g} ms off the grid of {rate}; those "
+                f"{self.snap_ns / 1e6:.2g} ms or more off were left as they are (see --rate)"
+            )
+        creep = f", creep by up to {worst_ns / 1e6:.2g} ms," if worst_ns >= self.resolution_ns else ""
+        return f"{rounded}{creep} and were put back on the grid of {rate} (see --rate)"
+
+
+def clashes_ns(samples: Samples) -> Stamps:
+    """The stamps that come again with other values. NaN clashes with nothing."""
+    samples = samples[np.argsort(samples.time_ns, kind="stable")]
+    again = np.flatnonzero(np.diff(samples.time_ns) == 0)
+    return samples.time_ns[
+        again[(np.abs(samples.phasors[again + 1] - samples.phasors[again]) > 0).any(axis=1)]
+    ]
 
 
 class StampSurvey:
-    """Looks at all of one station's frames. Its errors are ValueErrors that name the cause."""
+    """Of one station's first frames. Its errors are ValueErrors that name the cause."""
 
-    def __init__(self, rate: float | None, is_relative: bool) -> None:
+    def __init__(self, samples: Samples, present: NDArray[np.bool_], is_relative: bool) -> None:
         """Relative times were worked out by the exporter, often by adding up rounded steps, and so creep."""
         self._is_relative = is_relative
-        self._cycle_ns = Fraction(rate or 1).limit_denominator(MAX_RATE).denominator * NS_PER_S
-        self._in_cycle_ns: Stamps = np.zeros(0, np.int64)  # each distinct place among the rate's grid
-        self._steps: Counter[int] = Counter()
-        self._divisor_ns = 0
-        self._last: Samples | None = None
-        self._first_ns: int | None = None
-        self._frames = self._repeats = self._repeated_ns = 0
-        self._clashes = 0  # repeats of a stamp that bring other values
-
-    def add(self, samples: Samples, present: NDArray[np.bool_]) -> None:
-        order = np.argsort(samples.time_ns, kind="stable")
-        samples, present = samples[order], present[order]
-        time_ns, phasors = samples.time_ns, samples.phasors
-        if self._first_ns is None:
-            self._first_ns = int(time_ns[0])
-        self._divisor_ns = int(np.gcd.reduce(time_ns, initial=self._divisor_ns))
-        if self.resolution_ns > _FINE_NS:
-            self._in_cycle_ns = np.union1d(self._in_cycle_ns, time_ns % self._cycle_ns)
-        repeats = time_ns[1:] == time_ns[:-1]
-        clashes = repeats & (np.abs(np.diff(phasors, axis=0)) > 0).any(axis=1)  # NaN clashes with nothing
-        if clashes.any() and not self._clashes:
-            self._repeated_ns = int(time_ns[clashes.argmax()])
-        elif repeats.any() and not self._repeats:
-            self._repeated_ns = int(time_ns[repeats.argmax()])
-        self._frames += len(time_ns)
-        self._repeats += int(repeats.sum())
-        self._clashes += int(clashes.sum())
-        known = time_ns[present] if self._last is None else np.append(self._last.time_ns, time_ns[present])
-        if len(self._steps) < _MOST_DISTINCT_STEPS:
-            steps, counts = np.unique(np.diff(np.unique(known)), return_counts=True)
-            self._steps.update(dict(zip(steps.tolist(), counts.tolist(), strict=True)))
-        if present.any():
-            self._last = samples[present][-1:]
-
-    @property
-    def resolution_ns(self) -> int:
-        return max(step for step in _RESOLUTIONS_NS if self._divisor_ns % step == 0)
-
-    @property
-    def clash_note(self) -> str | None:
-        if not self._clashes:
-            return None
-        first = iso_text(self._repeated_ns)
-        return f"frames that repeat a time with other values: {self._clashes:,}, the first at {first}"
+        time_ns = np.sort(samples.time_ns)
+        self._first_ns, self._frames = int(time_ns[0]), len(time_ns)
+        divisor_ns = int(np.gcd.reduce(time_ns))
+        self.resolution_ns = max(step for step in _RESOLUTIONS_NS if divisor_ns % step == 0)
+        self._repeats_ns, self._clashes_ns = time_ns[1:][np.diff(time_ns) == 0], clashes_ns(samples)
+        steps, counts = np.unique(np.diff(np.unique(samples.time_ns[present])), return_counts=True)
+        self._steps = Counter(dict(zip(steps.tolist(), counts.tolist(), strict=True)))
 
     def is_coarser_than_a_pmus(self, rate: float | None) -> bool:
         return self.resolution_ns > 10**6 and (NS_PER_S / (rate or 1)) % self.resolution_ns != 0
 
     def timing(self, rate: float | None, start_ns: int | None, may_count: bool) -> StampRule:
         """A stray repeat is a duplicate frame; rounding makes many."""
-        is_coarse = self.resolution_ns >= NS_PER_S // 10 and self._repeats > 0.6 * self._frames
-        if is_coarse or self._clashes > self._frames / 20:
+        is_coarse = self.resolution_ns >= NS_PER_S // 10 and len(self._repeats_ns) > 0.6 * self._frames
+        if is_coarse or len(self._clashes_ns) > self._frames / 20:
             return self._counted_out(rate if may_count else None, start_ns)
         if not self._steps:
             return StampRule(rate)
@@ -136,25 +125,6 @@ class StampSurvey:
             )
         creep_ns = round(period_ns * _MOST_CREEP_FRAMES) if self._is_relative else 0
         return StampRule(rate, resolution_ns, snap_ns=max(resolution_ns, creep_ns) if is_rounded else 0)
-
-    def repair_note(self, timing: StampRule) -> str | None:
-        if timing.rate is None or not (timing.snap_ns or timing.first_slot is not None):
-            return None
-        rounded = f"the timestamps are rounded to {_seconds(timing.resolution_ns)}"
-        rate = f"{timing.rate:g} frames a second"
-        if timing.first_slot is not None:
-            first = iso_text(int(grid_ns(np.array([timing.first_slot]), timing.rate)[0]))
-            reason = f", {timing.first_slot_reason}" if timing.first_slot_reason else ""
-            return f"{rounded} and were counted out at {rate} from {first}{reason} (see --start)"
-        places_ns = self._in_cycle_ns
-        worst_ns = int(np.abs(grid_ns(nearest_slots(places_ns, timing.rate), timing.rate) - places_ns).max())
-        if worst_ns >= timing.snap_ns:
-            return (
-                f"{rounded}, but lie up to {worst_ns / 1e6:.2g} ms off the grid of {rate}; those "
-                f"{timing.snap_ns / 1e6:.2g} ms or more off were left as they are (see --rate)"
-            )
-        creep = f", creep by up to {worst_ns / 1e6:.2g} ms," if worst_ns >= timing.resolution_ns else ""
-        return f"{rounded}{creep} and were put back on the grid of {rate} (see --rate)"
 
     def _could_be_another_rate(self, period_ns: float, is_rounded: bool) -> bool:
         if is_rounded:
@@ -184,7 +154,7 @@ class StampSurvey:
 
     def _counted_out(self, rate: float | None, start_ns: int | None) -> StampRule:
         resolution_ns = self.resolution_ns
-        shared = f"different frames share the time {iso_text(self._repeated_ns)}"
+        shared = f"different frames share the time {iso_text([*self._clashes_ns, *self._repeats_ns][0])}"
         if resolution_ns < 10**7:
             raise ValueError(
                 f"{shared}; does the table lack a column named station or channel? See --columns"

@@ -11,19 +11,20 @@ from hil.sources.tables.columns.roles import Role
 
 NO_FLAG = ("", "nan", "n/a", "ok", "good", "valid", "normal")
 # A spreadsheet drops the leading zeros; as decimals, 2000, 2030 and the like make no likely status.
-_BARE_HEX = re.compile(r"0[0-9a-f]{3}|[2468]0[0-3]0|(?=.*[a-f])[0-9a-f]{4}")
+_BARE_HEX = re.compile(r"0[0-9a-f]{3}|0[0-9a-f]{7}|[2468]0[0-3]0|(?=.*[a-f])[0-9a-f]{4}")
 _YES = ("1", "1.0", "true", "yes", "y", "on", "ok", "good", "valid", "locked")
 _NO = ("0", "0.0", "false", "no", "n", "off", "bad", "invalid", "unlocked", "", "nan")
 _NO_MARK = ("", "0", "0.0", "0,0", "false", "falso", "falsch", "no", "n", "nan", "null", "n/a", "-")
 _STAT_IF_NO = {"locked": 0x2000, "valid": 0x8000}
 # Above the device's own word, openPDC keeps flags that hold for any protocol: GSF's CommonStatusFlags.
 _STAT_OF_GPA_BIT = {16: 0x4000, 17: 0x1000, 18: 0x2000, 19: 0x8000, 21: 0x0200}
-_LARGEST_GPA_WORD = 2**22 - 1
+_LARGEST_GPA_WORD = 2**32 - 1
 
 
 class WordReader:
     def __init__(self) -> None:
         self._hexadecimal: set[Column] = set()
+        self._decimal: dict[Column, str] = {}  # a word of each that would be another in hexadecimal
 
     @property
     def notes(self) -> list[str]:
@@ -49,7 +50,17 @@ class WordReader:
                 self._hexadecimal.add(role.column)
             is_hex = role.word_format == "hex" or role.column in self._hexadecimal
             words = [_word(text, is_hex) for text in texts]
-            if role.word_format == "gpa" and role.part == "stat":
+            if not is_hex and (unlike := [text for text in texts if text.isdigit() and int(text) > 9]):
+                self._decimal[role.column] = unlike[0]
+            if is_hex and role.column in self._decimal:
+                code = next(code for code, text in enumerate(texts) if _BARE_HEX.fullmatch(text))
+                cause = (
+                    f"{quoted(cells[code])} is hexadecimal, but {self._decimal[role.column]} above was not"
+                )
+                raise WordError(
+                    code, f"{cause} read so; end the heading in hex, or give stat_format in --columns"
+                )
+            if role.part == "stat":
                 words = list(map(_without_common_flags, words))
             most = 0xFF if role.part == "time_quality" else 0xFFFF
             expected = f"a status word from 0 to {most}; mend or rename the column, or give --columns"

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 
 from hil.parsing.headings import Heading
@@ -40,6 +41,11 @@ def heads_phasors(row: list[str], below: list[str]) -> bool:
     is_a_title = len(row) < len(below) - 1 or any(map(is_number_or_time, row))  # as above `time,vm,va`
     if is_jsis(below) and not is_a_title and (not row[0] or any(map(is_time_heading, row))):
         return True
+    return _has_a_pair(tuple(row))
+
+
+@lru_cache(maxsize=4)  # the files of an archive have one header, and a fleet's is slow to read
+def _has_a_pair(row: tuple[str, ...]) -> bool:
     parts = {role.part for role in all_roles([Column(index, cell) for index, cell in enumerate(row)])}
     return any({first, second} <= parts for first, second in PAIRS.items())
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 from hil.parsing.headings import Heading
@@ -32,6 +33,10 @@ class ChannelColumns:
     bases: Mapping[tuple[Kind, str], float] = field(default_factory=dict)
 
     @property
+    def has_magnitude(self) -> bool:
+        return not self.first.is_absent
+
+    @property
     def roles(self) -> list[Role]:
         return [self.first, *([self.second] if self.second else []), *self.per_frame]
 
@@ -58,9 +63,8 @@ class ColumnLayout:
     assumptions: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
     no_value: tuple[float, ...] = ()  # further marks for a missing magnitude or frequency
-    unconfirmed_stations: Sequence[
-        str
-    ] = ()  # guessed from headings, with no frequency or status of their own
+    unconfirmed_stations: Sequence[str] = ()  # guessed from headings, with no frequency or status
+    nominal_hz: float | None = None  # if the file states one for all stations
 
     @property
     def is_ours(self) -> bool:
@@ -71,7 +75,7 @@ class ColumnLayout:
         roles = (role for channel in self.channels for role in channel.roles)
         return list(dict.fromkeys(role.column for role in roles if not role.is_a_word))
 
-    @property
+    @cached_property
     def unused(self) -> list[Column]:
         used = {role.column for channel in self.channels for role in channel.roles}
         used |= {*self.time.all, *self.labels.values()}

@@ -8,34 +8,60 @@ from pathlib import Path
 from hil.errors import InputError
 from hil.parsing.column_map import ColumnMap, MappedColumns, MappedHeader, PhasorMap, StationMap
 from hil.parsing.headings import folded
-from hil.parsing.table import Column, quoted
+from hil.parsing.table import Column, InputTable, quoted
+from hil.sources.tables.columns.guessed import station_in_name
 from hil.sources.tables.columns.layout import ChannelColumns, ColumnLayout, TimeColumns
 from hil.sources.tables.columns.roles import MAGNITUDE_UNITS, Kind, Role, kind_of_name, unit_in
+from hil.sources.tables.columns.signals import ValueColumns
 from hil.sources.tables.format import PHASE_WORDS
+from hil.sources.tables.paired import PairedTable
 from pmu_emulator.timing import NS_PER_S
 
 _PHASES = {word: phase for phase, word in PHASE_WORDS.items()}
 _LABELS = ("station", "channel", "kind", "phase", "unit")
 
 
-def mapped_header(mapping: ColumnMap) -> MappedHeader:
+def mapped_header(mapping: ColumnMap, of_magnitudes: bool = False) -> MappedHeader:
+    """Where there are two files, that of magnitudes has those and the time, and that of angles the rest."""
     labels = [getattr(mapping, f"{label}_column") for label in _LABELS]
     references = [*mapping.time, *filter(None, (mapping.fraction, mapping.missing, *labels))]
+    phasors = [phasor for station in mapping.station for phasor in station.phasor]
     if mapping.value_column is not None:
         references += [*mapping.signal_column, mapping.value_column]
-    else:
+    elif mapping.files is None:
         references += [each for station in mapping.station for each in station.references()]
+    else:
+        references = [*mapping.time, *(phasor.parts[0 if of_magnitudes else 1] for phasor in phasors)]
     return MappedHeader(references, mapping.skip_lines)
 
 
-def mapped_time(mapping: ColumnMap, find: MappedColumns) -> TimeColumns:
+def mapped_pair(mapping: ColumnMap, angles: InputTable, magnitudes: InputTable) -> PairedTable:
+    finders = (MappedColumns(table.path, table.columns) for table in (angles, magnitudes))
+    return PairedTable(angles, magnitudes, [[find[each] for each in mapping.time] for find in finders])
+
+
+def mapped_columns(mapping: ColumnMap, table: InputTable) -> ColumnLayout | ValueColumns:
+    path = table.path
+    find = first = MappedColumns(path, table.columns)
+    if isinstance(table, PairedTable):
+        find = MappedColumns(path, table.angles.columns)
+        first = MappedColumns(table.magnitudes.path, table.magnitude_columns)
+    time, labels = _time(mapping, find), _labels(mapping, find)
+    if mapping.value_column is None:
+        return mapped_layout(path, mapping, find, ColumnLayout(table.columns, time, labels, []), first)
+    quality = find[mapping.quality_column] if mapping.quality_column else None
+    signal, value = [find[each] for each in mapping.signal_column], find[mapping.value_column]
+    return ValueColumns(time, signal, value, labels.get("station"), labels.get("unit"), quality)
+
+
+def _time(mapping: ColumnMap, find: MappedColumns) -> TimeColumns:
     time = [find[each] for each in mapping.time]
     if mapping.fraction is None or mapping.fraction_per_second is None:
         return TimeColumns(time)
     return TimeColumns(time, find[mapping.fraction], NS_PER_S / mapping.fraction_per_second)
 
 
-def mapped_labels(mapping: ColumnMap, find: MappedColumns) -> dict[str, Column]:
+def _labels(mapping: ColumnMap, find: MappedColumns) -> dict[str, Column]:
     given = {label: getattr(mapping, f"{label}_column") for label in _LABELS}
     labels = {label: find[reference] for label, reference in given.items() if reference is not None}
     if "phase" in labels:
@@ -44,14 +70,19 @@ def mapped_labels(mapping: ColumnMap, find: MappedColumns) -> dict[str, Column]:
 
 
 def mapped_layout(
-    path: Path, mapping: ColumnMap, find: MappedColumns, outline: ColumnLayout, default_station: str
+    path: Path,
+    mapping: ColumnMap,
+    find: MappedColumns,
+    outline: ColumnLayout,
+    find_magnitude: MappedColumns | None = None,
 ) -> ColumnLayout:
     """Fills in the channels of `outline`, which has the time and the labels."""
     channels: list[ChannelColumns] = []
     for station in mapping.station:
-        name, per_frame = station.name or default_station, list(_per_frame(station, mapping, find))
+        name, per_frame = station.name or station_in_name(path), list(_per_frame(station, mapping, find))
         channels += [
-            replace(_phasor(each, find), station=name, per_frame=per_frame) for each in station.phasor
+            replace(_phasor(each, find, find_magnitude or find), station=name, per_frame=per_frame)
+            for each in station.phasor
         ]
         for kind, references in (("analog", station.analogs), ("digital", station.digitals)):
             for column in map(find.__getitem__, references):
@@ -83,19 +114,22 @@ def _per_frame(station: StationMap, mapping: ColumnMap, find: MappedColumns) -> 
             yield Role(find[reference], part, "", None, None, word_format=station.stat_format)
 
 
-def _phasor(phasor: PhasorMap, find: MappedColumns) -> ChannelColumns:
+def _phasor(phasor: PhasorMap, find: MappedColumns, find_magnitude: MappedColumns) -> ChannelColumns:
     """Where the map gives no unit, that in the heading counts."""
-    one, other = map(find.__getitem__, phasor.parts)
+    one, other = find_magnitude[phasor.parts[0]], find[phasor.parts[1]]
     bases = _bases(phasor)
     unit = phasor.unit.lower() if phasor.unit else "pu" if bases else unit_in(one)
     angle_unit = phasor.angle_unit or unit_in(other)
-    parts = ("magnitude", "angle") if phasor.magnitude else ("real", "imaginary")
+    parts = ("magnitude", "angle") if phasor.angle else ("real", "imaginary")
+    if phasor.magnitude is None and phasor.angle:
+        unit = None
     first = Role(
         one,
         parts[0],
         phasor.name or "",
         phasor.kind,
         unit,
+        is_absent=phasor.angle is not None and phasor.magnitude is None,
         phase=_PHASES[phasor.phase or ""],
         scale=phasor.scale / (math.sqrt(2) if phasor.peak else 1),
         is_line_to_line=phasor.line_to_line,
@@ -122,7 +156,7 @@ def _bases(phasor: PhasorMap) -> dict[tuple[Kind, str], float]:
 def _check(path: Path, channels: Sequence[ChannelColumns], outline: ColumnLayout) -> None:
     taken = {*outline.time.all, *outline.labels.values()}
     for channel in (each for each in channels if each.second):
-        for role in channel.roles[:2]:
+        for role in channel.roles[: 1 + channel.has_magnitude]:
             if role.column in taken:
                 raise InputError(f"{path}: --columns gives column {quoted(role.column.heading)} two meanings")
             taken.add(role.column)

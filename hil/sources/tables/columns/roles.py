@@ -88,6 +88,7 @@ class Role:
     scale: float = 1.0
     offset: float = 0.0
     is_line_to_line: bool = False
+    is_absent: bool = False  # the magnitude in a table of angles alone; `column` is then the angle's
     word_format: str | None = None  # decimal, hex or gpa; None leaves it to the cells
     bit_names: tuple[str, ...] = ()
 
@@ -122,8 +123,13 @@ def roles_of(columns: list[Column]) -> list[Role]:
     headings = {column: _heading_of(column) for column in columns}
     present = {heading.words for heading in headings.values()}
     roles = {column: _role(column, heading, present) for column, heading in headings.items()}
+    stems = {folded(role.stem) for role in roles.values() if role and role.part == "magnitude"}
     for before, column in pairwise(columns):
-        if (angle := roles[column]) and (magnitude := _magnitude_for(angle, before, headings[before], roles)):
+        angle = roles[column]
+        if not angle or angle.part != "angle" or folded(angle.stem) in stems:
+            continue
+        if magnitude := _magnitude_for(angle, before, headings[before], roles):
+            stems.add(folded(magnitude.stem))
             roles[before], roles[column] = magnitude, replace(angle, stem=magnitude.stem, kind=magnitude.kind)
     return [role for role in roles.values() if role]
 
@@ -132,9 +138,6 @@ def _magnitude_for(
     angle: Role, before: Column, heading: Heading, roles: dict[Column, Role | None]
 ) -> Role | None:
     """`VA, VA_angle` and `voltage, angle`: the column before an angle may be its magnitude unannounced."""
-    stems = {folded(role.stem) for role in roles.values() if role and role.part == "magnitude"}
-    if angle.part != "angle" or folded(angle.stem) in stems:
-        return None
     stem = heading.text.strip(" _-")
     known = roles[before] or (
         Role(before, "magnitude", stem, None, heading.unit) if kind_of_name(stem) else None

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from hil.errors import InputError
 from hil.parsing.headings import folded
 from hil.parsing.table import Column, quoted
 from hil.results.plain import printable
@@ -34,8 +35,8 @@ _EXAMPLE_STATION = """
 # angle_unit = "deg"  # or rad"""
 
 
-def offer_of_a_map(path: Path, layout: ColumnLayout) -> str:
-    """The end of a refusal."""
+def refusal(path: Path, layout: ColumnLayout, fault: str) -> InputError:
+    """It says what was understood, and offers a map."""
     understood = [f"the time in {quoted(column.heading)}" for column in layout.time.columns[-1:]]
     understood += [f"the {label} in {quoted(column.heading)}" for label, column in layout.labels.items()]
     for name, channels in _by_station(layout).items():
@@ -51,7 +52,8 @@ def offer_of_a_map(path: Path, layout: ColumnLayout) -> str:
     text = f"Understood: {'; '.join(understood[:5]) or 'nothing'}{'; and more' if understood[5:] else ''}."
     if unused:
         text += f" Not understood: {unused}."
-    return f'{text} `pmu-hil columns "{path}" > map.toml` writes a starter map for --columns'
+    offer = f'`pmu-hil columns "{path}" > map.toml` writes a starter map for --columns'
+    return InputError(f"{path}: {fault}. {text} {offer}")
 
 
 def starter_map(

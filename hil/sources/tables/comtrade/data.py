@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil.errors import InputError
-from hil.parsing.csv_table import MAX_LINE_CHARACTERS
+from hil.parsing.csv_lines import MAX_LINE_CHARACTERS
 from hil.parsing.numbers import parse_numbers
 from hil.parsing.table import CellError
 from hil.sources.tables.comtrade.configuration import DATA_TYPES, RecordDescription

@@ -1,6 +1,7 @@
 """A COMTRADE record as a table: a column for each analog channel and each word of bits, and the time."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +28,6 @@ class ComtradeTable:
     def __init__(self, files: ComtradeFiles, options: ReadOptions) -> None:
         self.path, self._files = files.path, files
         self._record = record = parse_configuration(files.path, files.configuration_text(options.encoding))
-        self.nominal_hz = record.line_hz if record.line_hz in (50, 60) else None
         self.repeated_s: dict[int, int] = {}
         self.notes: list[str] = []
         self._station = record.station or station_in_name(files.path)
@@ -58,7 +58,8 @@ class ComtradeTable:
 
     def layout(self) -> ColumnLayout:
         grouping = Grouping(self._roles, self._station, is_labelled=False)
-        return layout_from(grouping, self.columns, TimeColumns([self.columns[-1]]), {})
+        layout = layout_from(grouping, self.columns, TimeColumns([self.columns[-1]]), {})
+        return replace(layout, nominal_hz=self._record.line_hz if self._record.line_hz in (50, 60) else None)
 
     def blocks(self, key: Column, numeric: Sequence[Column]) -> Iterator["ComtradeRows"]:
         analogs = self._record.analogs
@@ -82,6 +83,9 @@ class ComtradeTable:
             raise InputError(f"{self._files.data}: it holds no whole sample")
         if count != self._record.samples:
             self.notes.append(f"it has {count:,} samples, not the {self._record.samples:,} that it promises")
+
+    def probes(self, columns: Sequence[Column], shares: Sequence[float]) -> Iterator["ComtradeRows"]:
+        return iter(())
 
     def error(self, sample: int, cause: str) -> InputError:
         return InputError(f"{self._files.data}, sample {sample + 1}{cause}")

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from hil.errors import InputError
-from hil.sources.tables import signal_table, spool
+from hil.sources.tables import ordering, signal_table
 from tests.hil.procedures.recording.synthetic import START_S, Read
 from tests.hil.sources.tables.saved_signal import (
     AMPS,
@@ -198,7 +198,7 @@ def test_a_row_for_each_value(path, way, monkeypatch):
 
 
 def test_a_status_stored_on_change_holds_and_a_bad_quality_is_missing(path, monkeypatch):
-    monkeypatch.setattr(spool, "_BATCH_ROWS", 50)
+    monkeypatch.setattr(ordering, "BATCH_BYTES", 1400)
     rows = value_rows(SIGNALS, quality="Good").reset_index(drop=True)
     rows.loc[5, "quality"] = "Bad"
     changes = pd.DataFrame({"time": TIME[[0, 20]], "signal": "P1_status", "value": ["0000", "A000"]})

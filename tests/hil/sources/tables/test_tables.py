@@ -9,7 +9,7 @@ import pytest
 
 from hil.errors import InputError
 from hil.parsing import csv_table
-from hil.sources.tables import spool
+from hil.sources.tables import ordering, table_source
 from tests.hil.procedures.recording.synthetic import START_NS, START_S, Read
 
 CLEAN = """time,station,channel,magnitude,angle_deg,frequency_hz
@@ -269,8 +269,9 @@ def test_the_rate_shows_through_heavy_loss(read, rate):
 
 
 def test_rows_in_any_order_over_many_blocks(read, monkeypatch):
-    monkeypatch.setattr(csv_table, "_BLOCK_CELLS", 500)
-    monkeypatch.setattr(spool, "_BATCH_ROWS", 300)
+    monkeypatch.setattr(csv_table, "_MOST_SLAB_BYTES", 3000)
+    monkeypatch.setattr(ordering, "BATCH_BYTES", 12_000)
+    monkeypatch.setattr(table_source, "BATCH_BYTES", 12_000)
     rows = [
         f"{START_S + k // 50}.{k % 50 * 2:02d},{station},{channel},{k + 1},0\n"
         for station in "AB"

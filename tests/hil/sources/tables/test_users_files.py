@@ -67,6 +67,7 @@ READ = {
     "a rating is no unit": table("time,V 20 kV Magnitude,V 20 kV Angle", TIME, VOLTS, DEG),
     "kV L-N": table("time,V mag (kV L-N),V ang (deg)", TIME, VOLTS / 1e3, DEG),
     "kV L-L": table("time,V mag (kV L-L),V ang (deg)", TIME, VOLTS * 3**0.5 / 1e3, DEG),
+    "spaces": PLAIN.assign(time=TIME_NS).to_csv(sep=" ", index=False),
     "shuffled": PLAIN.sample(frac=1, random_state=1).to_csv(),
     "halves swapped": pd.concat([PLAIN[100:], PLAIN[:100]]).to_csv(),
     "no last newline": PLAIN.to_csv(float_format="%.7f").rstrip(),
@@ -111,7 +112,7 @@ REFUSED = {
     "LabVIEW": (timed("time", TIME_NS / 1e9 + 2_082_844_800), {}),
     "name it ms": (timed("SOC,FRACSEC", SECONDS, FRACTION_NS // 1000), {}),
     "'peak' cannot": (table("time,V_peak_mag,V_peak_ang", TIME, VOLTS * 2**0.5, DEG), {}),
-    "separate cells": (PLAIN.assign(time=TIME_NS).to_csv(sep=" ", index=False), {}),
+    "separate cells": (PLAIN.to_csv(sep=" ", index=False), {}),
 }
 
 

@@ -1,0 +1,142 @@
+"""Which files are parts of one table: those with the same columns that follow each other in time."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from itertools import chain
+from pathlib import Path
+
+from hil.errors import InputError
+from hil.parsing.headings import folded
+from hil.parsing.options import ReadOptions
+from hil.parsing.table import PROBE_SHARES, Column, InputTable
+from hil.sources.tables.columns.guessed import station_in_name
+from hil.sources.tables.columns.layout import ColumnLayout, TimeColumns
+from hil.sources.tables.columns.starter_map import refusal
+from hil.sources.tables.comtrade.files import is_comtrade
+from hil.sources.tables.opener import TableOpener
+from hil.sources.tables.recording import OnError, RecordingTable
+from hil.sources.tables.row_times import RowTimes
+from pmu_emulator.timing import NS_PER_S
+
+
+@dataclass
+class TableRun:
+    """Consecutive files, and the options to read them with. Its times are those of probes, and so rough."""
+
+    paths: list[Path]
+    options: ReadOptions
+    first_ns: int
+    last_ns: int
+    stations: frozenset[str] = frozenset()  # some of those in a column of stations
+    origin_ns: int = 0  # what --start added to relative times
+
+    def may_go_on_in(self, later: "TableRun") -> bool:
+        """A long table may be cut within a second, between the rows of two stations."""
+        overlap_ns = (self.last_ns - self.origin_ns) - (later.first_ns - later.origin_ns)
+        if not self.stations:
+            return overlap_ns <= 0
+        is_another_pmu = len(self.stations) == len(later.stations) == 1 and self.stations != later.stations
+        is_short = min(run.last_ns - run.first_ns for run in (self, later)) < NS_PER_S
+        return overlap_ns < NS_PER_S and (is_short or not is_another_pmu)
+
+
+def table_runs(paths: Sequence[Path], options: ReadOptions, on_error: OnError) -> list[TableRun]:
+    """Looks at a few rows of each file. One that cannot be read is reported to `on_error`."""
+    alike: dict[Hashable, list[TableRun]] = {}
+    for key, file in _Surveyor(options).files(paths, on_error):
+        alike.setdefault(key, []).append(file)
+    return [run for files in alike.values() for run in _chained(files)]
+
+
+def _chained(files: list[TableRun]) -> list[TableRun]:
+    runs: list[TableRun] = []
+    files.sort(key=lambda file: (file.first_ns - file.origin_ns, file.last_ns - file.origin_ns, file.paths))
+    for file in files:
+        fitting = [run for run in runs if run.may_go_on_in(file)]
+        if not fitting:
+            runs.append(file)
+            continue
+        run = max(fitting, key=lambda run: len(run.stations & file.stations))
+        run.paths += file.paths
+        run.last_ns = max(run.last_ns, file.last_ns - file.origin_ns + run.origin_ns)
+        run.stations |= file.stations
+    for run in runs:
+        orders = (file.options.date_order for file in files if file.options.date_order)
+        run.options = replace(run.options, date_order=run.options.date_order or next(orders, None))
+    return runs
+
+
+class _Surveyor:
+    """Reading the headings of a fleet takes longer than a minute of its rows, so each header is read once."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self._options, self._opener = options, TableOpener(options)
+        self._known: dict[tuple[Column, ...], _Outline] = {}
+        self._date_orders: dict[tuple[Column, ...], str | None] = {}
+
+    def files(self, paths: Sequence[Path], on_error: OnError) -> Iterator[tuple[Hashable, TableRun]]:
+        """A file gets a second try, since another may have shown the order of its day and month."""
+        failed, seen = [], set()
+        for path in paths:
+            try:
+                if (leader := self._opener.leader(path)) not in seen:
+                    seen.add(leader)
+                    yield self._file(leader)
+            except InputError:
+                failed.append(path)
+        for path in failed:
+            try:
+                yield self._file(self._opener.leader(path))
+            except InputError as error:
+                on_error(path, error)
+
+    def _file(self, path: Path) -> tuple[Hashable, TableRun]:
+        opener = self._opener
+        opener.time_parser, opener.options = (
+            None,
+            replace(opener.options, date_order=self._options.date_order),
+        )
+        table = opener.open(path)
+        columns = tuple(table.columns)
+        if order := self._date_orders.get(columns):
+            opener.options = replace(opener.options, date_order=order)
+        outline = self._known.get(columns) or self._outline(table)
+        if not outline.is_its_own:
+            self._known[columns] = outline
+        times, station = RowTimes(outline.time, opener.options), outline.station
+        probes = times.probed(table, PROBE_SHARES if station else (0, 1), *filter(None, [station]))
+        blocks = ((rows, times.of(rows)) for rows in table.blocks([*times.columns, *columns][0], ()))
+        spans, stations, first = list[int](), set[str](), next(probes, None)
+        for rows, time_ns in blocks if first is None else chain([first], probes):
+            spans += int(time_ns.min()), int(time_ns.max())
+            stations.update(map(folded, rows.labels(station)[1]) if station else ())
+        run = TableRun([path], self._options, min(spans), max(spans), frozenset(stations))
+        if parser := opener.time_parser:
+            self._date_orders[columns] = parser.date_order
+            run.options = replace(run.options, date_order=parser.date_order)
+            run.origin_ns = (parser.origin_ns or 0) if parser.is_relative and self._options.start else 0
+        return (columns, outline.identity) if times.columns else path, run
+
+    def _outline(self, table: InputTable) -> "_Outline":
+        described = self._opener.described(table)
+        if isinstance(described, ColumnLayout):
+            layout, station = described, described.labels.get("station")
+        else:
+            with closing(RecordingTable([table.path], self._opener.options)) as recording:
+                layout, station = recording.layout, described.station
+        if layout.faults:
+            raise refusal(table.path, layout, layout.faults[0])
+        names = () if station else tuple((channel.station, channel.channel) for channel in layout.channels)
+        is_named_by_file = any(name == station_in_name(table.path) for name, _ in names)
+        return _Outline(
+            described.time, station, (names, layout.nominal_hz), is_named_by_file or is_comtrade(table.path)
+        )
+
+
+@dataclass(frozen=True)
+class _Outline:
+    time: TimeColumns
+    station: Column | None
+    identity: Hashable  # with the columns, it is the same for all files of one table
+    is_its_own: bool  # another file with the same columns may hold other stations
