@@ -36,6 +36,7 @@ class ArrowRows:
     ) -> None:
         self._table, self._lines = table, lines
         self._array_of, self._texts_of = array_of, texts_of or array_of
+        self._labels: dict[int, tuple[NDArray[np.intp], list[str]]] = {}
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -55,16 +56,22 @@ class ArrowRows:
         return values if only is None else np.where(only, values, np.nan)
 
     def labels(self, column: Column) -> tuple[NDArray[np.intp], list[str]]:
-        array = self._texts_of(column)
+        if column.index not in self._labels:
+            self._labels[column.index] = self._encoded(column, self._texts_of(column))
+        return self._labels[column.index]
+
+    def _encoded(self, column: Column, array: Any) -> tuple[NDArray[np.intp], list[str]]:
         try:
             is_coded = isinstance(array, pa.DictionaryArray)
-            encoded = (array.indices if is_coded else array).dictionary_encode(null_encoding="encode")
+            plain = array.indices if is_coded else array
+            is_constant = plain[1:].equals(plain[:-1])  # as most labels and status words are
+            encoded = (plain[:1] if is_constant else plain).dictionary_encode(null_encoding="encode")
             found = array.dictionary.take(encoded.dictionary) if is_coded else encoded.dictionary
             values = (found.cast(pa.string()) if pa.types.is_timestamp(found.type) else found).to_pylist()
         except (ValueError, pa.ArrowException):
             raise self.error(0, column, f"values of type {array.type} cannot be used") from None
         texts = ["" if value is None or value != value else str(value) for value in values]
-        return _view(encoded.indices, np.int32).astype(np.intp), texts
+        return np.broadcast_to(_view(encoded.indices, np.int32), len(array)).astype(np.intp), texts
 
     def times_ns(self, columns: Sequence[Column]) -> NDArray[np.int64]:
         last = self._array_of(columns[-1])

@@ -10,6 +10,7 @@ from typing import Any
 
 from hil.errors import InputError
 
+_LONGEST_CELL_BYTES = 2**17  # as the csv module allows
 _NO_VALUE = ["", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "<NA>", "-"]
 
 
@@ -66,3 +67,12 @@ class Slab:
         if has_quotes and table.num_rows != raw.count(b"\n"):
             return None
         return table.combine_chunks().to_batches()[0]
+
+
+def split_before_open_quote(raw: bytes) -> tuple[bytes, bytes]:
+    """The whole rows; and the last one, if a quoted cell of it goes on in the next slab."""
+    end, quotes = len(raw), raw.count(b'"')
+    while quotes % 2 and end and len(raw) - end < _LONGEST_CELL_BYTES:
+        start = raw.rfind(b"\n", 0, end - 1) + 1
+        end, quotes = start, quotes - raw.count(b'"', start, end)
+    return (raw, b"") if quotes % 2 else (raw[:end], raw[end:])

@@ -13,7 +13,7 @@ from typing import Any
 
 from hil.errors import InputError
 from hil.parsing.csv_lines import CsvLines
-from hil.parsing.csv_slab import Slab
+from hil.parsing.csv_slab import Slab, split_before_open_quote
 from hil.parsing.numbers import decimal_mark
 from hil.parsing.table import PROBE_SHARES, Column, Rows, quoted
 from hil.parsing.text import WESTERN, WESTERN_NOTE
@@ -103,11 +103,9 @@ class CsvTable(TextTable):
                 yield rows
                 line += len(rows)
                 continue
-            raw = open_cell + slab.read()
-            open_cell = raw if raw.count(b'"') % 2 and not open_cell else b""
-            if not open_cell:
-                yield from self._odd_blocks(raw, line)
-                line += len(raw.splitlines())
+            raw, open_cell = split_before_open_quote(open_cell + slab.read())
+            yield from self._odd_blocks(raw, line)
+            line += len(raw.splitlines())
         yield from self._odd_blocks(open_cell, line)
 
     def _slabs(self, start: int, numeric: Sequence[Column]) -> Iterator[Slab]:

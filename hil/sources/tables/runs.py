@@ -82,12 +82,12 @@ class _Surveyor:
             try:
                 if (leader := self._opener.leader(path)) not in seen:
                     seen.add(leader)
-                    yield self._file(leader)
+                    yield self._file(path)
             except InputError:
                 failed.append(path)
         for path in failed:
             try:
-                yield self._file(self._opener.leader(path))
+                yield self._file(path)
             except InputError as error:
                 on_error(path, error)
 
