@@ -20,7 +20,6 @@ _FAULTS: dict[str, tuple[Kind, ...]] = {
     "Absent data without a flag": ("absent_unflagged",),
 }
 _TVE_BUDGET = 0.01  # IEEE C37.118.1
-_CLOCKS_DIFFER_MS = -20  # on one clock, an output is never seen this long before its input
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ def checks_of(comparison: Comparison, limits: ForwardingLimits) -> Iterator[Chec
         yield _worst("TVE", errors, limits.tve_percent, "%", "tve", "no phasor was passed on")
     if limits.delay_ms is not None:
         delays = {pair: pair.account.delay_ns.quantile_ms(1) for pair in pairs if pair.received}
-        if clocks_differ(pairs) or None in delays.values():
+        if comparison.clocks_differ or None in delays.values():
             delays = {}
         yield _worst(
             "Delay",
@@ -73,10 +72,6 @@ def checks_of(comparison: Comparison, limits: ForwardingLimits) -> Iterator[Chec
 def loss_percent(pair: StationPair) -> float | None:
     due = pair.account.counts["sent"] - pair.account.counts["left_out"]
     return 100 * pair.account.frames("dropped") / due if due else None
-
-
-def clocks_differ(pairs: Sequence[StationPair]) -> bool:
-    return any((pair.account.delay_ns.quantile_ms(0.05) or 0) < _CLOCKS_DIFFER_MS for pair in pairs)
 
 
 def _fault_check(

@@ -15,6 +15,8 @@ from pmu_emulator.timing import NS_PER_S
 BATCH_FRAMES = 200_000  # judging costs by the call, so this many are gathered first
 # Beyond this many held frames, a station that is this far behind the others is no longer waited for.
 MOST_HELD_FRAMES, _PATIENCE_NS = 600_000, 30 * NS_PER_S
+_CUT_NS = NS_PER_S // 2  # when watching ends, an input's last frames may be missed and its output's not
+_CLOCKS_DIFFER_MS = -20  # on one clock, an output is never seen this long before its input
 
 
 class Comparison:
@@ -57,6 +59,10 @@ class Comparison:
         delays_ns = [pair.account.delay_ns.most for pair in self.pairs]
         periods_ns = [round(track.period_ns) for track in self.tracks(False)]
         return RAGGED_NS + min(max([0, *delays_ns]), _PATIENCE_NS) + max([0, *periods_ns])
+
+    @property
+    def clocks_differ(self) -> bool:
+        return any((pair.account.delay_ns.quantile_ms(0.05) or 0) < _CLOCKS_DIFFER_MS for pair in self.pairs)
 
     def add(self, samples: Samples, is_sent: bool, feed: int) -> None:
         station = samples.station
@@ -127,17 +133,14 @@ class Comparison:
     def _watched(self) -> dict[Track, TimeSpan]:
         """For each sent station, when its frames would have been seen: while its file or connection ran."""
         sent, has_ended = self.tracks(True), True in self._ended
-        spans = {}
-        for feeds in {frozenset(track.feeds) for track in sent}:
-            beside = [track for track in sent if track.feeds & feeds]
-            spans[feeds] = span_of(beside, False)
-            if has_ended:
-                last_ns = span_of(beside, True).last_ns
-                # The output has nothing that has not yet come in, unless the recording was cut in between.
-                overrun = self.together and self.span_of_side(False).last_ns > last_ns + RAGGED_NS
-                spans[feeds] = spans[feeds]._replace(last_ns=END_OF_TIME if overrun else last_ns)
-        return {
-            track: TimeSpan(min(own.first_ns, track.first_ns), max(own.last_ns, track.last_ns))
-            for track in sent
-            for own in [spans[frozenset(track.feeds)]]
+        spans = {
+            feeds: span_of([track for track in sent if track.feeds & feeds], has_ended)
+            for feeds in {frozenset(track.feeds) for track in sent}
         }
+        output_ns, watched = self.span_of_side(False).last_ns, {}
+        for track in sent:
+            first_ns, last_ns = spans[frozenset(track.feeds)]
+            if self.together and output_ns > track.last_ns + _CUT_NS:
+                last_ns = END_OF_TIME
+            watched[track] = TimeSpan(min(first_ns, track.first_ns), max(last_ns, track.last_ns))
+        return watched

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from hil.errors import InputError
 from hil.procedures.comparing.comparison import Comparison
 from hil.procedures.comparing.pair import StationPair
+from hil.procedures.comparing.pairing import BY_VALUES
 from hil.procedures.comparing.stamps import TimeSpan
 from hil.procedures.comparing.track import TrackColumn
 from hil.procedures.comparing.wording import counted, iso, listed
@@ -26,7 +27,8 @@ def require_a_match(comparison: Comparison) -> None:
     if not pairs:
         own, theirs = (listed(track.name for track in comparison.tracks(side)) for side in (True, False))
         raise InputError(
-            f"no station can be paired: sent are {own}, and received are {theirs}. Give --map FILE"
+            f"no station can be paired: sent are {own}, and received are {theirs}. Give --map FILE, "
+            "or --output-id N if a capture has both sides"
         )
     if not any(pair.channels.phasors or not pair.sent.phasors for pair in pairs):
         first = pairs[0]
@@ -56,6 +58,10 @@ def doubts(comparison: Comparison, judges_loss: bool) -> Iterator[str]:
         yield f"the output's channel {listed(unknown)} matches none that was sent {_USE_A_MAP}"
     if stragglers := sum(track.stragglers for track in comparison.tracks(False)):
         yield f"{counted(stragglers)} of the output came too far out of order to be compared"
+    if crossed := list(_against_their_idcodes(comparison)):
+        yield f"{listed(crossed)} came out under another's IDCODE (if that is meant, say so with --map)"
+    if comparison.together and comparison.clocks_differ:
+        yield "frames came out before they went in, so the sides may be the wrong way round"
     if comparison.was_cut_short:
         yield "the scenario was not played to its end"
     yield from _uncovered(comparison, judges_loss)
@@ -99,7 +105,7 @@ def unpaired_channels(comparison: Comparison, pair: StationPair, is_sent: bool) 
     compared = {
         own
         for own, theirs in (both if is_sent else map(reversed, both))
-        if theirs in other.filled or not other.is_table
+        if theirs in other.filled or not other.is_export
     }
     columns = (*track.phasors, *track.scalars)
     return [
@@ -107,6 +113,15 @@ def unpaired_channels(comparison: Comparison, pair: StationPair, is_sent: bool) 
         for each in columns
         if each in track.filled and each not in compared and not comparison.names.ignores_channel(each.name)
     ]
+
+
+def _against_their_idcodes(comparison: Comparison) -> Iterator[str]:
+    """Renamed stations that were renumbered, or swapped: the data cannot tell which."""
+    idcodes = {pair.sent.station.idcode for pair in comparison.pairs} - {None}
+    for pair in comparison.pairs:
+        others = idcodes - {pair.sent.station.idcode}
+        if pair.received and pair.paired_by == BY_VALUES and pair.received.station.idcode in others:
+            yield pair.sent.name
 
 
 def _has_evidence(pair: StationPair) -> bool:

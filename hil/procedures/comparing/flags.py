@@ -12,7 +12,7 @@ Bytes = NDArray[np.uint8]
 
 _PLAIN_BITS = 0xFFFF ^ stat.DATA_ERROR ^ stat.TIME_ERROR ^ stat.UNLOCKED
 _LEAST_WARNING_TIME_ERROR = 4 << 6  # beyond 10 µs. The better codes are no warning, so none is lost
-_LEAP = time_quality.LEAP_PENDING | time_quality.LEAP_OCCURRED | time_quality.LEAP_DELETE
+_LEAP = time_quality.LEAP_PENDING | time_quality.LEAP_OCCURRED
 
 
 def lost_stat(sent: Words, got: Words) -> Mask:
@@ -36,4 +36,5 @@ def lost_lock(sent: Words, sent_quality: Bytes, got: Words, got_quality: Bytes) 
 
 
 def lost_leap(sent_quality: Bytes, got_quality: Bytes) -> Mask:
-    return np.asarray(sent_quality & ~got_quality & _LEAP != 0)
+    """A frame has one set of leap bits, so they cannot follow a PMU that leaps at the wrong time."""
+    return np.asarray((sent_quality & _LEAP != 0) & (got_quality & _LEAP == 0))

@@ -51,6 +51,7 @@ def paired_stations(
     evidence: list[Evidence[Track]] = [
         (BY_NAME, lambda one, other: _own_name(one) == _own_name(other) and _same_idcode(one, other)),
         (BY_NAME, lambda one, other: _own_name(one) == _own_name(other)),
+        ("part of the name", lambda one, other: _own_name(one) in _own_name(other)),
         (BY_VALUES, _carry_the_same),
         ("IDCODE", _same_idcode),
     ]

@@ -10,7 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from hil.procedures.comparing.account import Kind, Occurrences, ShownFrame
-from hil.procedures.comparing.checks import ForwardingLimits, checks_of, clocks_differ, loss_percent
+from hil.procedures.comparing.checks import ForwardingLimits, checks_of, loss_percent
 from hil.procedures.comparing.comparison import Comparison
 from hil.procedures.comparing.coverage import frames_not_judged, omissions, require_a_match
 from hil.procedures.comparing.pair import StationPair
@@ -42,7 +42,7 @@ def comparison_result(
 ) -> Result:
     require_a_match(comparison)
     pairs, span = comparison.pairs, comparison.span
-    is_timed = not clocks_differ(pairs)
+    is_timed = not comparison.clocks_differ
     stations = [_station_entry(pair, is_timed) for pair in pairs]
     found = [(pair.sent.name, *key, each) for pair in pairs for key, each in pair.account.findings.items()]
     found.sort(key=lambda each: list(MEANING).index(each[1]))
@@ -187,13 +187,13 @@ def _notes(comparison: Comparison, is_timed: bool) -> Iterator[str]:
 
 def _sections(comparison: Comparison, stations: list[Entry], found: list[Found]) -> Iterator[Section]:
     if found:
-        height = 1.2 + 0.28 * min(len(found), _MOST_PLOTTED)
+        height = 1.2 + 0.36 * min(len(found), _MOST_PLOTTED)
         yield Plot("When it happened", partial(_draw, comparison, found), size_inches=(9, height), leads=True)
     rows = [
         [each["station"], *(each[key] for key in _COUNTS), fixed(each["worst_tve_percent"], 2)]
         for each in stations
     ]
-    yield Table("Frames", ["Station", *_COUNTS.values(), "TVE %"], rows, csv_name="stations")
+    yield Table("Frames", ["Station", *_COUNTS.values(), "TVE %"], rows, csv_name="stations.csv")
     if found:
         yield from _finding_tables(found)
 
@@ -213,7 +213,7 @@ def _finding_tables(found: list[Found]) -> Iterator[Table]:
                 ["  received", received],
             ]
     columns = ["Station", "Frames", "When (UTC)", "What", "First, as sent", "As received"]
-    yield Table("Findings", columns, whole, on_console=False, csv_name="findings")
+    yield Table("Findings", columns, whole, on_console=False, csv_name="findings.csv")
     more = len(whole) - _MOST_ON_CONSOLE
     caption = f"Findings not listed: {more}. --out and --json give them all." * (more > 0)
     yield Table("Findings", ["Station", "What, and its first frame"], brief, caption, in_report=False)
@@ -227,7 +227,10 @@ def _draw(comparison: Comparison, found: list[Found], figure: Figure) -> None:
         bars = [(start_s, max(end_s - start_s, length_s / 400)) for start_s, end_s in edges_s]
         colour = style.INCONCLUSIVE if kind in ("dropped", "modified") else style.FAIL
         axes.broken_barh(bars, (place - 0.35, 0.7), color=colour)
-    labels = [f"{station}: {cause or kind.replace('_', ' ')}" for station, kind, cause, _ in found]
+    labels = [
+        f"{station}: {kind.replace('_', ' ')}" + f"\n{cause}" * bool(cause)
+        for station, kind, cause, _ in found
+    ]
     axes.set_yticks(range(len(found)), labels)
     axes.set(
         xlim=(0, length_s), ylim=(len(found) - 0.5, -0.5), xlabel=f"Seconds from {time_of_day(first_ns)} UTC"

@@ -83,6 +83,7 @@ class OpenSides:
         notes = self._play.notes if self._play else []
         for sources in self._sources:
             expected = ["repeats the name", *["was not used"] * (len(self._sources) > 1)]
+            expected += ["has been silent"] * (self._play is not None)  # as it must be, after the end
             notes += [note for note in sources.all_notes if not any(words in note for words in expected)]
             notes += [
                 f"IDCODE {each.idcode} in {each.source} has {counted(each.bad_frames)} too damaged to read."

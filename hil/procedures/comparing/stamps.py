@@ -10,7 +10,7 @@ from hil.procedures.comparing.track import END_OF_TIME, HeldFrames, Mask, Times,
 from pmu_emulator.timing import NS_PER_S
 
 RAGGED_NS = 2 * NS_PER_S  # the streams of one recording begin and end within this of each other
-_NEAREST_SHARE = 0.45  # of a period. Half way between two frames is neither's instant
+_NEAREST_SHARE = 0.49  # of a period. Half way between two frames is neither's instant
 _MICROSECOND_NS, _MILLISECOND_NS = 1_000, 1_000_000
 
 

@@ -28,7 +28,7 @@ class ValueTest:
         self._out = rounding_of(received, received_frames)
         # A stream, or a recording of one, is the reference itself. An export is a rounded copy of it.
         self._in = rounding_of(sent, sent.held) if sent.is_export else None
-        self._never_sent = np.array([sent.is_table and each not in sent.filled for each in sent.scalars])
+        self._never_sent = np.array([sent.is_export and each not in sent.filled for each in sent.scalars])
         self._forms: list[Rounding] = [self._out, *filter(None, [self._in])]
 
     def phasors(self, rows: Rows, sent_rows: Rows, pairs: dict[int, int]) -> tuple[Mask, Floats]:

@@ -62,5 +62,5 @@ def frame_text(frame: ShownFrame | None) -> str:
     if frame.time_quality:
         parts.append(f"time quality 0x{frame.time_quality:02X}")
     if frame.arrival_ns is not None:
-        parts.append(f"seen {(frame.arrival_ns - frame.time_ns) / 1e6:,.0f} ms after its stamp")
+        parts.append(f"seen {(frame.arrival_ns - frame.time_ns) / 1e6:z,.0f} ms after its stamp")
     return ", ".join(parts)

@@ -143,7 +143,7 @@ def test_swapped_stations_fail(compared):
     assert found(compared(output)) == {"NORTH changed": 300, "SOUTH changed": 300}
 
 
-@pytest.mark.parametrize("gap", [range(100, 110), range(150, 300)], ids=["a hole", "the PMU dies"])
+@pytest.mark.parametrize("gap", [range(100, 110), range(150, 300), range(270, 300)])
 def test_a_hole_may_be_flagged_or_declared_but_not_filled(compared, gap):
     inputs = [[each for slot, each in enumerate(INPUTS[0]) if slot not in gap], INPUTS[1]]
     output = concentrated(inputs)

@@ -38,7 +38,7 @@ def swapped(cell, _):
     ],
 )
 def test_renamed_stations_and_channels_are_paired_and_that_is_said(compared, channels, how):
-    wire = replace(OUTPUT, stations={"GPA_1": 2, "GPA_2": 1}, channels=tuple(channels))
+    wire = replace(OUTPUT, stations={"GPA_1": 12, "GPA_2": 11}, channels=tuple(channels))
     result = compared(SOUND, wire=wire)
     assert (result.verdict, result.table("stations")["received_as"].tolist()) == ("pass", ["GPA_1", "GPA_2"])
     assert any(
@@ -48,6 +48,14 @@ def test_renamed_stations_and_channels_are_paired_and_that_is_said(compared, cha
     assert found(compared(edited(SOUND, range(300), swapped), wire=wire, names=names)) == {
         "NORTH changed": 300
     }
+
+
+def test_renaming_hides_no_swap_of_stations(compared):
+    crossed = [replace(each, cells=each.cells[::-1]) for each in SOUND]
+    assert (
+        compared(crossed, wire=replace(OUTPUT, stations={"GPA_NORTH": 7, "GPA_SOUTH": 8})).verdict == "fail"
+    )
+    assert not_passed(compared(crossed, wire=replace(OUTPUT, stations={"A": 1, "B": 2}))) == DOUBT
 
 
 def test_twins_need_a_map(compared, tmp_path):
@@ -94,7 +102,9 @@ def test_an_output_that_ends_early_is_loss_only_where_it_was_still_watched(compa
 
 
 def test_arrival_times_of_two_clocks_give_no_delay(compared):
-    result = compared([replace(each, seen_s=each.seen_s - 5) for each in SOUND], apart=True, delay_ms=100)
+    early = [replace(each, seen_s=each.seen_s - 1) for each in SOUND]
+    assert not_passed(compared(early)) == DOUBT
+    result = compared(early, apart=True, delay_ms=100)
     assert (not_passed(result), result.data["outputs"]) == ({"Delay": "inconclusive"}, [])
 
 
