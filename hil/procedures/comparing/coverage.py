@@ -84,6 +84,14 @@ def omissions(comparison: Comparison, judges_loss: bool) -> Iterator[str]:
         yield f"{listed(absent)}, found on one side only"
     if behind := [each.name for pair in pairs for each in pair.account.left_behind]:
         yield f"{listed(sorted(behind))} while the output's configuration lacked it"
+    if angles := [
+        each.name
+        for side in (True, False)
+        for track in comparison.tracks(side)
+        for each in track.phasors
+        if not each.has_magnitude
+    ]:
+        yield f"the magnitude of {listed(angles)}"
     if outside := sum(frames_not_judged(pair) for pair in pairs):
         yield f"{counted(outside)} outside the time that both sides share"
     if ignored := [*sorted(comparison.ignored), *comparison.names.ignore_channels]:
@@ -105,7 +113,7 @@ def unpaired_channels(comparison: Comparison, pair: StationPair, is_sent: bool) 
     compared = {
         own
         for own, theirs in (both if is_sent else map(reversed, both))
-        if theirs in other.filled or not other.is_export
+        if theirs in other.filled or not other.is_table
     }
     columns = (*track.phasors, *track.scalars)
     return [

@@ -66,7 +66,7 @@ def rounding_of(track: Track, held: HeldFrames) -> Rounding:
             scalars = [_scalar_step(probes.scalars[:, at], track.scalars[at].kind) for at in layout.scalars]
         phasor_steps[:, index, layout.phasors] = steps
         scalar[index, layout.scalars] = scalars
-    if track.is_export:  # which cannot tell a column that it lacks from one that is blank
+    if track.is_table:  # which cannot tell a column that it lacks from one that is blank
         phasor_steps[:, :, [each not in track.filled for each in track.phasors]] = np.inf
         scalar[:, [each not in track.filled for each in track.scalars]] = np.inf
     rectangular, magnitude, angle_rad = phasor_steps

@@ -1,7 +1,7 @@
 """Opens what was sent and what was received, and tells which side each station is on."""
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +9,7 @@ from hil.errors import InputError
 from hil.procedures.comparing.comparison import Comparison
 from hil.procedures.comparing.feeds import ReadAhead, Side, SideFeed, batches_of
 from hil.procedures.comparing.wording import counted, listed
-from hil.sources.client.address import parse_url
+from hil.sources.client.address import is_url, parse_url
 from hil.sources.opening import ReadOptions, Sources, open_sources
 from hil.sources.streams.samples import Station
 
@@ -37,6 +37,8 @@ class OpenSides:
         return self._play is not None and not self._play.has_ended
 
     def one_side(self, specs: list[str], is_sent: bool, options: ReadOptions | None) -> None:
+        if options and options != ReadOptions() and not is_url(specs[0]) and _are_recordings(specs):
+            options = None  # they describe the other side
         self._add(self._open(specs, options), self._only(is_sent), frozenset({is_sent}))
 
     def both_sides(self, inputs: list[str], outputs: list[str], options: ReadOptions | None) -> None:
@@ -123,3 +125,10 @@ class OpenSides:
             if sources.live:
                 batches = iter(self._stack.enter_context(closing(ReadAhead(batches))))
             self.feeds.append(SideFeed(batches, sides))
+
+
+def _are_recordings(specs: list[str]) -> bool:
+    """Our own tables, which say all about themselves."""
+    with suppress(InputError), open_sources(specs) as sources:
+        return bool(sources.stations) and all(station.is_recorded for station in sources.stations)
+    return False

@@ -33,6 +33,7 @@ class TrackColumn:
     kind: str
     phase: str | None = None
     repeat: int = 0  # a device may give two channels one name
+    has_magnitude: bool = True
 
 
 @dataclass(frozen=True)
@@ -97,8 +98,8 @@ class Track:
 
     @property
     def is_export(self) -> bool:
-        """A table that is no recording of a stream: it has no order of arrival, and few flags."""
-        return self.is_table and self.arrivals_ns is None
+        """A table that another program wrote: it has no order of arrival, and few flags."""
+        return self.is_table and not self.station.is_recorded
 
     @property
     def period_ns(self) -> float:
@@ -163,7 +164,9 @@ class Track:
 
     def _layout_of(self, samples: Samples) -> TrackLayout:
         station = samples.station
-        phasors = [TrackColumn(each.name, each.kind, each.phase) for each in station.channels]
+        phasors = [
+            TrackColumn(each.name, each.kind, each.phase, 0, each.has_magnitude) for each in station.channels
+        ]
         scalars = [TrackColumn("frequency", "frequency"), TrackColumn("ROCOF", "rocof")]
         scalars += [TrackColumn(name, "analog") for name in station.analogs]
         for number, bits in enumerate(station.digitals, start=1):

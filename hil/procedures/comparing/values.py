@@ -28,7 +28,11 @@ class ValueTest:
         self._out = rounding_of(received, received_frames)
         # A stream, or a recording of one, is the reference itself. An export is a rounded copy of it.
         self._in = rounding_of(sent, sent.held) if sent.is_export else None
-        self._never_sent = np.array([sent.is_export and each not in sent.filled for each in sent.scalars])
+        self._never_sent = np.array([sent.is_table and each not in sent.filled for each in sent.scalars])
+        self._angles_only = [
+            {at for at, each in enumerate(track.phasors) if not each.has_magnitude}
+            for track in (received, sent)
+        ]
         self._forms: list[Rounding] = [self._out, *filter(None, [self._in])]
 
     def phasors(self, rows: Rows, sent_rows: Rows, pairs: dict[int, int]) -> tuple[Mask, Floats]:
@@ -37,6 +41,12 @@ class ValueTest:
         sent = picked(self.sent.phasors, sent_rows, list(pairs.values()))
         share = sum(form.phasor_share for form in self._forms)
         with np.errstate(all="ignore"):
+            if any(self._angles_only):
+                got = np.where(
+                    [a in self._angles_only[0] or b in self._angles_only[1] for a, b in pairs.items()],
+                    got / np.abs(got) * np.abs(sent),
+                    got,
+                )
             tve = np.abs(got - sent) / np.abs(sent)
             same = tve <= share
             if same.all():

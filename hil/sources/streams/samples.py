@@ -40,6 +40,7 @@ class Station:
     analogs: tuple[str, ...] = ()  # their names
     digitals: tuple[tuple[str, ...], ...] = ()  # for each word the names of its 16 bits, the lowest first
     carriage: Carriage | None = field(default=None, compare=False, repr=False)  # None in a table
+    is_recorded: bool = field(default=False, compare=False, repr=False)  # in one of our own tables
 
 
 @dataclass(frozen=True)

@@ -102,6 +102,7 @@ class Owners:
             own[0].idcode,
             tuple(self._names[one.index] for one in placed[_ANALOG]),
             tuple(one.bit_names for one in placed[_DIGITAL]),
+            is_recorded=self._is_ours,
         )
 
 

@@ -155,10 +155,24 @@ def test_a_historians_export(tmp_path, cli):
     assert found(hil.compare(flagged, exported(export, SOUND))) == {"NORTH flags_lost": 1}
 
 
-@pytest.mark.parametrize("polar", [True, False])
-def test_a_recording_gets_the_verdict_of_its_capture(compared, tmp_path, polar):
+def test_reading_options_describe_the_export_and_not_a_recording(tmp_path):
+    hil.record(write_capture(tmp_path / "in.pcap", *sent_streams(INPUTS[:1])), tmp_path / "in.parquet")
+    export = exported(
+        tmp_path / "out.csv",
+        edited(SOUND, range(300), lambda c, _: replace(c, phasors=(3**0.5 * c.phasors[0],))),
+    )
+    assert hil.compare(tmp_path / "in.parquet", export).verdict == "fail"
+    assert (
+        hil.compare(tmp_path / "in.parquet", export, options=hil.ReadOptions(line_to_line=True)).verdict
+        == "pass"
+    )
+
+
+@pytest.mark.parametrize(
+    "wire", [OUTPUT, *(replace(OUTPUT, scales=(27.25785, 0.02423), polar=p) for p in (True, False))]
+)
+def test_a_recording_gets_the_verdict_of_its_capture(compared, tmp_path, wire):
     output = edited(edited(SOUND, [20], lambda *_: replace(ABSENT, stat=0)), [40], swapped)
-    wire = replace(OUTPUT, scales=(27.25785, 0.02423), polar=polar)
     expected = {"NORTH absent_unflagged": 1, "NORTH changed": 1, "NORTH dropped": 1}
     assert found(compared(output, wire=wire, apart=True)) == expected
     for side in ("in", "out"):
