@@ -84,7 +84,7 @@ class LatencyRecord:
 
     @property
     def has_jitter(self) -> NDArray[np.bool_]:
-        return np.asarray(self._first_most_s - self._first_least_s > 2 * limits.MADE_UP_S)
+        return np.asarray(self._first_most_s - self._first_least_s > limits.MADE_UP_S)
 
     def median_s(self, station: int) -> float:
         sample = self._sample[station, : self._frames[station]]

@@ -85,8 +85,8 @@ class JumpFinder:
         start, stop = np.maximum(at - side, first), np.minimum(at + side, end)
         floors_s = np.minimum.reduceat(np.append(latency_s, 0), np.column_stack([start, at, stop]).ravel())
         fall_s = floors_s[::3] - floors_s[1::3]
-        repeats = self._repeats(frames, column[at[size_s < 0]])
-        same, others = (sums[stop] - sums[at] for sums in np.pad(repeats, ((0, 0), (1, 0))).cumsum(axis=1))
+        is_same, is_other = self._repeats(frames, column[at[size_s < 0]])
+        others = np.flatnonzero(is_other).searchsorted(stop) - np.flatnonzero(is_other).searchsorted(at)
         is_odd = np.abs(fall_s) > period_s / 2
         is_odd |= (size_s < 0) & (others > 0) | (size_s < -limits.NEARLY_A_SECOND_S)
         for k in np.flatnonzero(is_odd).tolist():
@@ -99,7 +99,7 @@ class JumpFinder:
                 before_s=latency_s[before],
                 after_s=latency_s[after],
                 lowest_s=min(self._lowest_s[station], latency_s[first[k] : at[k]].min()),
-                same_values=same[k],
+                is_same=is_same[after],
                 other_values=others[k],
             )
             if jump := sides.forward() if size_s[k] > 0 else sides.backward():
@@ -162,15 +162,17 @@ class _Sides:
     before_s: Reals
     after_s: Reals
     lowest_s: float  # the least latency until the break
-    same_values: int  # the frames after it that repeat an earlier one
-    other_values: int  # those that repeat its stamp alone
+    is_same: NDArray[np.bool_]  # which frames after it repeat an earlier one
+    other_values: int  # how many repeat its stamp alone
 
     def forward(self) -> StampJump | None:
         fall_s, around_ns = self._fall_s, np.concatenate([self.before_ns, self.after_ns])
         overtaken = np.count_nonzero((around_ns > self.before_ns[-1]) & (around_ns < self.after_ns[0]))
         # A latency that has been about as low before means that a backlog was dropped.
         is_new_low = self.after_s.min() < self.lowest_s - min(abs(fall_s), limits.NEARLY_A_SECOND_S) / 2
-        if not is_new_low or 2 * overtaken >= round(self.size_s / self.period_s):
+        # A large jump that is soon undone has a few frames in its gap too.
+        most_overtaken = self.size_s / self.period_s / 2 if self.size_s > limits.NEARLY_A_SECOND_S else 0
+        if not is_new_low or overtaken > most_overtaken:
             return None
         if self.size_s < limits.NEARLY_A_SECOND_S and self._unrest_s(self.before_s) > limits.STEADY_S:
             return None  # the end of a burst
@@ -196,7 +198,9 @@ class _Sides:
         if self.other_values >= limits.FEW_FRAMES or (self.other_values and goes_on):
             gainsaid = jump is None and np.isfinite(self._fall_s)
             return self._jump("values", self.other_values >= limits.FEW_FRAMES or not gainsaid, self.size_s)
-        if goes_on and not self.same_values and self.size_s < -limits.NEARLY_A_SECOND_S:
+        if self.is_same[np.unique(self.after_ns, return_index=True)[1]].any():  # they were sent again
+            return None
+        if not fills_a_gap and self.size_s < -limits.NEARLY_A_SECOND_S:
             return jump or self._jump("order", False, self.size_s)
         return jump
 
@@ -206,12 +210,18 @@ class _Sides:
 
     @property
     def _slack_s(self) -> float:
-        return min(abs(self.size_s) / 2, limits.STEADY_S)
+        return min(abs(self.size_s) * limits.MATCH_SHARE, limits.STEADY_S)
 
     def _by_arrival(self, slower_s: Reals) -> StampJump | None:
         if not (miss_s := abs(self._fall_s - self.size_s)) < self._slack_s:
             return None
-        is_no_route = miss_s < limits.EXACT_S or abs(self.size_s) > limits.NEARLY_A_SECOND_S
+        # Where frames are lost all the time, one will be lost as the route changes.
+        lost = sum(
+            np.ptp(each) / NS_PER_S / self.period_s + 1 - len(each)
+            for each in (self.before_ns, self.after_ns)
+        )
+        is_exact = miss_s < limits.EXACT_S and round(lost) < limits.FEW_FRAMES
+        is_no_route = is_exact or abs(self.size_s) > limits.NEARLY_A_SECOND_S
         return self._jump("arrival", is_no_route and self._is_sudden(slower_s), self.size_s)
 
     def _is_sudden(self, slower_s: Reals) -> bool:

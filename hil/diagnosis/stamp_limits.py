@@ -11,6 +11,8 @@ NEARLY_A_SECOND_S = 0.9
 LONGEST_WAIT_S = 5.0
 # Chosen: a path's least latency moves less than this, unless frames are held up or replayed.
 STEADY_S = 0.1
+# Chosen: the latency moves by a small jump's size to within this share of it, so one frame is told from two.
+MATCH_SHARE = 0.33
 # Chosen: a change of route rarely matches the frames that it loses this closely.
 EXACT_S = 0.001
 # A cycle at 50 Hz: the least error of a stamp that the angles cannot show.

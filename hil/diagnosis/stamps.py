@@ -223,7 +223,12 @@ class _StationStamps:
         outvoted = 2 * agreeing > len(peers_s) > 1 and not 0 <= own_s <= limits.NEARLY_A_SECOND_S
         no_wait = lead_s > limits.LONGEST_WAIT_S or abs(lead_s - max(round(lead_s), 1)) < limits.STEADY_S
         text = f"its stamps lead the other PMUs' by {_span_text(lead_s)}"
-        if (too_soon and lead_s > limits.PATH_S) or (outvoted and no_wait):
+        # A receiver that steps just after this station's first frame gives it a lead that does not last.
+        lasts = (
+            self._fleet.recent_s[self._own]
+            < -_upper_median(-self._fleet.recent_s[self._peers]) - limits.PATH_S
+        )
+        if lasts and (too_soon or (outvoted and no_wait)):
             yield replace(self._throughout(text, lead_s), status="offset")
         else:
             yield self._throughout(f"{text}, unless their frames take that much longer", lead_s)

@@ -27,7 +27,7 @@ from tests.hil.procedures.diagnosis.archives import (
 
 PMUS, MINUTES, REPEATS = 100, 10, 3
 _PATTERN_S = 5  # the day repeats this much, so that its files are small and quickly made
-# The child reports its own peak, and the bytes that it wrote to any file or pipe before it printed its result.
+# The child reports its own peak, and the bytes that it wrote to any file or pipe.
 _CLOCK = """
 import atexit, sys
 from hil.cli.main import main

@@ -4,12 +4,14 @@ import math
 
 import pytest
 
+import hil
 from estimator import placement
 from hil.procedures.compliance.qualify import qualify
 from hil.procedures.parallel import parallel_map
 from hil.procedures.studies.accuracy import study_accuracy
 from hil.procedures.studies.place import study_place
 from tests.hil.procedures.compliance.test_campaigns import PLAN, frames_in
+from tests.hil.procedures.diagnosis.archives import fleet, wide_table, write_table
 from tests.requirements import not_on_wine
 
 pytestmark = not_on_wine("Dask waits for ever for the system clock to tick as coarsely as on Windows")
@@ -49,3 +51,10 @@ def test_studies_are_the_same(dask_scheduler, monkeypatch):
         return study_accuracy("epfl", [3], runs=60, **where).data, study_place("epfl", 3, **where).data
 
     assert both(scheduler=dask_scheduler) == both(jobs=1)
+
+
+def test_an_archive_is_judged_the_same(dask_scheduler, tmp_path):
+    for second in range(0, 20, 5):
+        write_table(tmp_path / f"{second}.csv", [wide_table(fleet(4, second, second + 5))])
+    there = hil.clock(tmp_path, skew_limit_ppm=5, scheduler=dask_scheduler)
+    assert there.to_json() == hil.clock(tmp_path, skew_limit_ppm=5).to_json()

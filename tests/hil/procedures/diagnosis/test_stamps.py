@@ -278,6 +278,31 @@ BORDERS = {
         {},
         "suspect",
     ),
+    "the same on a link that loses many": (
+        lambda: [stream(delay=0.06 - FRAME * LATER, keep=np.arange(600) % 10 != 9, jitter=1e-4)],
+        {},
+        "suspect",
+    ),
+    "a slip of 5 frames as the route changes": (
+        lambda: [stream(error=5 * FRAME * LATER, delay=0.3 + 0.04 * LATER)],
+        {},
+        "suspect",
+    ),
+    "a shorter route that loses 4 frames": (
+        lambda: [stream(delay=0.3 - 0.083 * LATER, keep=~between(9.85, 10))],
+        {},
+        None,
+    ),
+    "a step back, with a frame sent twice": (
+        lambda: [stream(error=-18 * LATER, delay=None)[np.r_[:320, 319:600]]],
+        {},
+        "suspect",
+    ),
+    "a receiver that steps after the first frame": (
+        lambda: with_others(stream(host=9 + (T > 0)), host=10),
+        IGNORE,
+        "suspect",
+    ),
     "a lead that the angles show": (
         lambda: with_others(stream(error=0.012, delay=0.005), delay=0.005),
         {},

@@ -1,12 +1,17 @@
 import tracemalloc
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 import pytest
 
+from hil.diagnosis.channels import ChannelPlan
+from hil.diagnosis.reading import Reading
 from hil.errors import InputError
+from hil.sources.opening import Sources
 from hil.sources.reading.merge import merged
 from hil.sources.streams.align import voltage_of
+from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.samples import Channel, Samples, Station
 from hil.sources.streams.windows import Aligner, windows
 
@@ -197,3 +202,40 @@ def test_ragged_stamps_of_mixed_rates_keep_a_window_small(jitter_s):
     aligner, (window,) = aligned(blocks, rates)
     assert len(window.time_s) == 60 + 50 - 10
     assert aligner.used_frames == rates
+
+
+def side_by_side(blocks, present):
+    """Blocks with the same stamps, as one."""
+    parts = [FleetBlock.of(each) for each in blocks]
+    names = ("phasors", "frequency_hz", "rocof_hz_s", "stat", "time_quality")
+    arrays = {name: np.hstack([getattr(each, name) for each in parts]) for name in names}
+    return replace(parts[0], stations=tuple(each.station for each in blocks), present=present, **arrays)
+
+
+@pytest.mark.parametrize("rows", [1, 13, 400])
+def test_a_fleets_block_gives_its_stations_windows_and_every_frame_is_counted_once(rows):
+    rng, times = np.random.default_rng(rows), np.arange(200) / 10
+    times = np.insert(times, [50, 90, 190], [4.9, 9e4, 0.35])  # a duplicate, a stray and a straggler
+    values, present = rng.uniform(1, 2, (len(times), 3)), rng.random((len(times), 3)) > 0.1
+    stat = np.where(np.arange(len(times)) == 20, 0x8000, 0)
+    present[[20, 49, 50, 91, 192]] = True
+    stations = [block(name, times, values[:, [k]], stat=stat, delay_s=None) for k, name in enumerate("AXB")]
+    whole, aligner = side_by_side(stations, present), Aligner({"B": 1, "A": 1}, channels=[("A", "V", 2.0)])
+    found = [window for k in range(0, len(times), rows) for window in aligner.add(whole[k : k + rows])]
+    found += aligner.finish()
+    expected = np.delete(np.where(present & (stat == 0)[:, None], values, np.nan), [50, 91, 192], axis=0)
+    is_heard = present[:, [0, 2]].any(axis=1)
+    expected = expected[np.delete(is_heard, [50, 91, 192])]
+    np.testing.assert_array_equal(np.vstack([each.voltage_pu for each in found]).real, expected[:, [2, 0]])
+    np.testing.assert_array_equal(np.vstack([each.phasors for each in found]).real, expected[:, :1] / 2)
+    for name, came in zip("AB", present.sum(axis=0)[::2], strict=True):
+        left_out = aligner.stray_frames[name], aligner.duplicate_frames[name], aligner.unusable_frames[name]
+        assert (*left_out, aligner.used_frames[name]) == (2, 1, 1, came - 4)
+
+
+def test_the_function_of_a_window_comes_with_its_window():
+    whole = [block(name, np.arange(90) / 10, np.arange(90)[:, None] + 1.0) for name in "AB"]
+    sources = Sources([], live=False)
+    reading = Reading([], sources, BASES, None, ChannelPlan(), False, [list(map(FleetBlock.of, whole))])
+    pairs = list(reading.prepared(attrgetter("second"), None))
+    assert [(window.second - START, second - START) for window, second in pairs] == [(k, k) for k in range(9)]
