@@ -2,6 +2,13 @@ from .assertions import assert_diagnosis as assert_diagnosis
 from .assertions import assert_passes as assert_passes
 from .assertions import assert_skew_converged as assert_skew_converged
 from .assertions import assert_tve as assert_tve
+from .bench.interface import Bench as Bench
+from .bench.interface import FrameListener as FrameListener
+from .bench.interface import Playable as Playable
+from .bench.interface import Received as Received
+from .bench.interface import Setup as Setup
+from .bench.interface import SignalSource as SignalSource
+from .bench.interface import Uncertainty as Uncertainty
 from .errors import BenchError as BenchError
 from .errors import HilError as HilError
 from .errors import InputError as InputError
@@ -15,6 +22,7 @@ from .procedures.comparing.compare import compare as compare
 from .procedures.compliance.combined import report_campaigns as report_campaigns
 from .procedures.compliance.comparison import compare_campaigns as compare_campaigns
 from .procedures.compliance.export import export_campaign as export_campaign
+from .procedures.compliance.player_check import check_player as check_player
 from .procedures.compliance.qualify import qualify as qualify
 from .procedures.compliance.stored import judge_campaign as judge_campaign
 from .procedures.diagnosis.clock import clock as clock

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from hil.bench.emulated import chosen_algorithm, emulated_pmu, identity
-from hil.bench.interface import Bench, Mode, Setup, Uncertainty
+from hil.bench.interface import Bench, Mode, Playable, Setup, Uncertainty
 from hil.bench.listening import DeviceTap
-from hil.bench.signal import Floats, Signal
+from hil.bench.signal import Floats
 from hil.errors import InputError
 from pmu_emulator.timing import NS_PER_S, Timeline, VirtualTime
 from pmu_emulator.waveform_level.algorithm import Algorithm
@@ -25,13 +25,13 @@ class IdealSource:
 
     def __init__(self, timeline: Timeline) -> None:
         self._timeline = timeline
-        self._signal: Signal | None = None
+        self._signal: Playable | None = None
         self._origin_ns = 0
 
-    def cannot_play(self, signal: Signal) -> str | None:
+    def cannot_play(self, signal: Playable) -> str | None:
         return None
 
-    def play(self, signal: Signal) -> int:
+    def play(self, signal: Playable) -> int:
         self._signal, self._origin_ns = signal, -(-self._timeline.now_ns() // NS_PER_S) * NS_PER_S
         return self._origin_ns
 

@@ -12,7 +12,7 @@ from hil.errors import BenchError
 from hil.sources.client.background import BackgroundClient
 from hil.sources.client.loopback import Loopback
 from hil.sources.client.traffic import Traffic
-from pmu_emulator.c37118 import Configuration, DataBlock, Decoder, Header, encode
+from pmu_emulator.c37118 import Configuration, DataBlock, Decoder, Discarded, Header, encode
 from pmu_emulator.device import Device, Frames
 from pmu_emulator.timing import Timeline
 
@@ -112,6 +112,7 @@ class _FrameSplitter:
         arrival_ns = [time_ns for _, time_ns in self._preamble.values()]
         ends = list(accumulate((len(piece.data) for piece in traffic), initial=self._decoder.position))[1:]
         came_ns = np.array([piece.time_ns for piece in traffic], np.int64)
+        corrupt = 0
         for event in self._decoder.feed(b"".join(piece.data for piece in traffic)):
             if isinstance(event, DataBlock):
                 size = len(event.raw) // len(event)
@@ -121,4 +122,6 @@ class _FrameSplitter:
                 frames.append(encode(event))
                 arrival_ns.append(arrival_ns[-1] if arrival_ns else int(came_ns[0]))
                 self._preamble[type(event)] = frames[-1], arrival_ns[-1]
-        return Received(frames, arrival_ns)
+            elif isinstance(event, Discarded):
+                corrupt += event.frames
+        return Received(frames, arrival_ns, corrupt)

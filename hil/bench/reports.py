@@ -1,14 +1,14 @@
 """What a PMU reported, under the bench's own names for its channels."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hil.bench.interface import Received
-from hil.bench.signal import Floats, Phasors
+from hil.bench.signal import Floats, Phasors, inputs_of
 from hil.errors import BenchError, InputError
 from hil.sources.streams.fleet_block import split_all
 from hil.sources.streams.health import StreamHealth
@@ -35,6 +35,11 @@ class Reports:
     offered: tuple[str, ...] = ()  # of CHANNELS, also those that cannot be told from a second set of inputs
     others: tuple[str, ...] = ()  # the PMU's names for the phasors that are not in `phasors`
     absent: tuple[Column, ...] = ()  # what the recording does not keep: no fault of the PMU's
+    corrupt: int = 0  # damaged frames that came among these
+
+    def wired_channels(self, wired: Collection[str]) -> list[str]:
+        """Those of its channels whose inputs are all wired."""
+        return [name for name in self.phasors if set(inputs_of(name)) <= set(wired)]
 
 
 def decode(
@@ -57,7 +62,8 @@ def decode(
     health = next(health for health in reader.health() if samples.station in health.stations)
     assert health.configuration is not None
     identity = stream_identity(samples.station, health)
-    return reports_of(samples, identity, health.configuration.time_base, channels or {})
+    reports = reports_of(samples, identity, health.configuration.time_base, channels or {})
+    return replace(reports, corrupt=received.corrupt + health.bad_frames)
 
 
 def stream_identity(station: Station, health: StreamHealth) -> dict[str, str]:

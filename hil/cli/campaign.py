@@ -45,6 +45,29 @@ def judge(
 
 
 @app.command()
+@reads_sources
+def check_player(
+    folder: Annotated[Path, typer.Argument(metavar="CAMPAIGN", help="From `qualify --export`.")],
+    options: ReadOptions,
+    recording: Annotated[
+        list[str], typer.Option(metavar="SOURCE", help="What a PMU reported while the check file played.")
+    ],
+    reference_us: Annotated[
+        float | None, typer.Option(metavar="US", help="It is a reference PMU, whose angle is good to this.")
+    ] = None,
+    station: Annotated[str | None, typer.Option(metavar="NAME", help="If the recording has several.")] = None,
+    as_json: Json = False,
+    out: Out = None,
+) -> None:
+    """Measure a player's start error, drift and resampling, before the campaign is played."""
+    from hil.procedures.compliance.player_check import check_player
+
+    _spare_other_campaigns(out)
+    result = check_player(folder, recording, reference_us=reference_us, station=station, options=options)
+    finish(result, as_json, out)
+
+
+@app.command()
 def compare(
     first: Annotated[Path, typer.Argument(metavar="A", help="The earlier campaign.")],
     second: Annotated[Path, typer.Argument(metavar="B", help="The later one.")],

@@ -52,7 +52,10 @@ def qualify(
     ] = None,
     volts: Annotated[float | None, _for_export("--volts", "V", "Rated, line to neutral; default 70.")] = None,
     amperes: Annotated[float | None, _for_export("--amperes", "A", "Rated; default 5.")] = None,
-    sample_rate: Annotated[int | None, _for_export("--sample-rate", "HZ", "Default 9600.")] = None,
+    sample_rate: Annotated[
+        int | None, _for_export("--sample-rate", "HZ", "Default: the player's own, or 9600.")
+    ] = None,
+    player: Annotated[Path | None, _for_export("--player", "FILE", "A filled-in player.toml.")] = None,
     file_length: Annotated[
         float | None, _for_export("--file-length", "S", "The longest file; default 300.")
     ] = None,
@@ -78,7 +81,12 @@ def qualify(
         "standard": standard, "harmonic_phase": harmonic_phase, "dry_run": dry_run, "progress": progress,
     }  # fmt: skip
     of_files = _given(
-        volts=volts, amperes=amperes, sample_rate_hz=sample_rate, file_length_s=file_length, settle_s=settle
+        volts=volts,
+        amperes=amperes,
+        sample_rate_hz=sample_rate,
+        file_length_s=file_length,
+        settle_s=settle,
+        player=player,
     )
     of_a_run = _given(
         rig=rig, limits=limits, algorithm=algorithm, pmu=pmu, device=device, scheduler=scheduler,
@@ -92,7 +100,9 @@ def qualify(
             )
         finish(export_campaign(export, **plan, **of_files), as_json, out)
     if of_files:
-        raise InputError("--volts, --amperes, --sample-rate, --file-length and --settle are for --export")
+        raise InputError(
+            "--volts, --amperes, --sample-rate, --player, --file-length and --settle are for --export"
+        )
     if out is None and rig is not None and not dry_run:
         out = _folder_for_hardware(rig)
     try:

@@ -1,4 +1,9 @@
-"""Ametek (California Instruments) three-phase AC sources: steady sines at mains level, not tied to UTC."""
+"""Ametek (California Instruments) three-phase AC sources: steady sines at mains level, not tied to UTC.
+
+Confirmed by notes and transcripts of an MX30 (github.com/DenisLN/anti-synthetic-data): the reply to *IDN?,
+and MODE AC. Revision 5.53 answers neither MODE? nor FUNC?, and its *OPC? does not wait.
+By the Lx and Sequoia manuals a positive PHAS leads, so B is set to 240°. SunSpec's driver sets it to 120°.
+"""
 
 from collections.abc import Iterable, Mapping
 

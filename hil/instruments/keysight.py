@@ -1,4 +1,8 @@
-"""Keysight (Agilent) 33500B and 33600A."""
+"""Keysight (Agilent) 33500B and 33600A.
+
+Confirmed by the manual and the drivers of QCoDeS and PyMeasure: the commands, and FORM:BORD NORM.
+Likely, from the manual's limit for Sinc and thread 22573 of Keysight's forum: VOLT spans the samples' range.
+"""
 
 from hil.instruments.driver import DELAY_TOLERANCE_S, PHASE_TOLERANCE_DEG, Generator, amplitude_tolerance
 from hil.instruments.program import Arbitrary, Sine

@@ -1,4 +1,10 @@
-"""Rigol DG1000Z and DG4000, which differ in how they take an arbitrary waveform."""
+"""Rigol DG1000Z and DG4000, which differ in how they take an arbitrary waveform.
+
+Confirmed by QCoDeS: the sine and burst commands. By the DG1000Z's programming guide: DATA:DAC16's byte order.
+Likely of the DG1000Z, from that guide and a summary of it: :ROSC:SOUR:CURR? exists; the sync output shares
+the trigger input, so it is switched off; the next pulse ends an infinite burst, so one of 500,000 cycles
+is played.
+"""
 
 from hil.instruments.driver import DELAY_TOLERANCE_S, PHASE_TOLERANCE_DEG, Generator, amplitude_tolerance
 from hil.instruments.program import Arbitrary, Sine

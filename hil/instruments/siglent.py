@@ -1,4 +1,10 @@
-"""Siglent SDG. Settings are lists of keys and values, and bad values are clamped without an error."""
+"""Siglent SDG. Settings are lists of keys and values, and bad values are clamped without an error.
+
+Confirmed by transcripts of an SDG2042X (github.com/pjaako/siglent-sdg-openhtf): the form of replies, the
+delays, and SYST:ERR?. BTWV? gives no EDGE, WVDT takes bare little-endian samples, and TIME,INF selects EXT.
+A burst likely must be set up before TrueArb mode. The programming guide gives the SDG1000X the same
+commands; it is never asked SYST:ERR?.
+"""
 
 from collections.abc import Iterable, Mapping
 

@@ -1,4 +1,8 @@
-"""Tektronix AFG3000."""
+"""Tektronix AFG3000.
+
+Confirmed by Tektronix's tm_devices, and by QCoDeS contrib's driver and its notebook of an AFG3252: the
+upload, phases in radians, and that FUNC:SHAP? answers USER for USER1.
+"""
 
 import math
 

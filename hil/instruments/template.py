@@ -1,4 +1,7 @@
-"""Any SCPI source of sines, described by command templates in the rig file."""
+"""Any SCPI source of sines, described by command templates in the rig file.
+
+It allows for a Chroma 6490 or 61500, whose manuals give three fields of identity and list no *OPC?.
+"""
 
 import re
 from collections.abc import Iterable, Mapping

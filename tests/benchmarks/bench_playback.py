@@ -6,8 +6,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
-
 import hil
 from hil.bench.interface import Mode
 from tests.benchmarks.figures import Figure
@@ -35,17 +33,11 @@ def in_a_process(call, out=""):
     return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
 
 
-def samples_of(cfg):
-    """The `comtrade` package would take ten minutes over these; the tests hold it to the same files."""
-    scales = [float(line.split(",")[5]) for line in cfg.read_text().splitlines()[2:8]]
-    return np.fromfile(cfg.with_suffix(".dat"), "<i2").reshape(-1, 10)[:, 4:] * scales
-
-
 def record(folder, path):
     start_s = players.START_S
     with path.open("wb") as recording:
         for cfg in reversed(players.listed(folder)):
-            samples = samples_of(cfg)
+            samples = players.samples_of(cfg)
             frames = players.through_reference_pmu(samples, PLAYED_HZ, MODE, start_s)
             recording.write(b"".join(frame for frame, _ in frames))
             start_s += len(samples) // PLAYED_HZ + 17
@@ -57,7 +49,7 @@ def is_caught(pmu, name):
     with tempfile.TemporaryDirectory() as place:
         folder, plan = Path(place), {"pmu_class": mode.pmu_class, "rate": 30, "quick": True}
         hil.export_campaign(folder, **plan, tests=name.partition(":")[0], sample_rate_hz=PLAYED_HZ)
-        samples = players.joined([samples_of(cfg) for cfg in players.listed(folder)], PLAYED_HZ)
+        samples = players.joined([players.samples_of(cfg) for cfg in players.listed(folder)], PLAYED_HZ)
         frames = players.through_reference_pmu(samples, PLAYED_HZ, mode, **settings)
         (folder / "player.toml").write_text("[uncertainty]\nhost_clock_ms = 0\n")
         result = hil.judge_campaign(

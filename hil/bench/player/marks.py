@@ -8,6 +8,7 @@ phase order is still found, and can be failed.
 
 import hashlib
 import math
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -21,9 +22,21 @@ _CHECK_BITS = 13  # of a digest of the number and the plan, so that another plan
 _BITS = len(_SYNC) + _NUMBER_BITS + _CHECK_BITS
 _SYMBOLS = _BITS + 2  # a high one at each end keeps the neighbouring signals out of the bits
 MOST_MARKS = 2**_NUMBER_BITS
-_LOW = 0.6  # of the rated magnitude: deep enough to read, yet no PMU takes it for a dead line
-_LEAST_DEPTH = 0.2  # that a PMU's filter must leave; the tests' own modulation is less deep
+# Of the rated magnitude. P class need not work below 0.8, and M class's long filter wants a deeper dip.
+LOW_LEVELS = {"P": 0.85, "M": 0.6}
+_LEAST_DEPTH = 0.5  # of the dip that was played, which a PMU's filter must leave
 _SAME_MARK_S = 0.5
+
+
+@dataclass(frozen=True)
+class Mark:
+    """A mark as it was found. It is stored: rename no field."""
+
+    number: int
+    start_ns: int  # by the PMU's tags
+    first_row: int  # of the frames, in their order of arrival
+    end_row: int
+    angle_rad: float | None  # that the PMU reported of it
 
 
 def mark_length_s(rate: int) -> int:
@@ -31,23 +44,30 @@ def mark_length_s(rate: int) -> int:
     return max(3, math.ceil(2.5 * _SYMBOLS / rate))
 
 
-def mark_levels(key: str, number: int, share: Floats) -> Floats:
+def mark_levels(key: str, number: int, low: float, share: Floats) -> Floats:
     """The magnitude over the rated one, at each `share` (0 to 1) of the mark's length."""
     bits = [1, *map(int, f"{_code(key, number):0{_BITS}b}"), 1]
-    return np.where(np.array(bits)[(share * _SYMBOLS).astype(int)], 1.0, _LOW)
+    return np.where(np.array(bits)[(share * _SYMBOLS).astype(int)], 1.0, low)
 
 
-def find_marks(key: str, length_s: int, time_s: Floats, magnitudes: Floats) -> list[tuple[int, float]]:
-    """Each mark's number and start. `time_s` must rise; a magnitude may be NaN."""
+def find_marks(
+    key: str, length_s: int, low: float, time_s: Floats, magnitudes: Floats
+) -> list[tuple[int, float]]:
+    """Each mark's number and start. `time_s` must rise. A magnitude may be NaN, and a mark be given twice."""
     known = np.isfinite(magnitudes)
     if not known.any():
         return []
-    time_s, magnitudes = time_s[known], magnitudes[known]
+    marks = _read(key, length_s, low, time_s[known], magnitudes[known])
+    # A missing value is a lost frame, or else a PMU that blanks its phasors in the dips.
+    return marks if known.all() else marks + _read(key, length_s, low, time_s, np.where(known, magnitudes, 0))
+
+
+def _read(key: str, length_s: int, dip: float, time_s: Floats, magnitudes: Floats) -> list[tuple[int, float]]:
     # Each report's time is tried as a start, since a PMU's time tags may be off the signal's second.
     centres_s = (np.arange(_BITS) + 1.5) * length_s / _SYMBOLS
     levels = np.interp(time_s + centres_s[:, np.newaxis], time_s, magnitudes)
     low, high = levels.min(axis=0), levels.max(axis=0)
-    keyed = np.flatnonzero(low < (1 - _LEAST_DEPTH) * high)
+    keyed = np.flatnonzero(low < (1 - _LEAST_DEPTH * (1 - dip)) * high)
     words = 2 ** np.arange(_BITS)[::-1] @ (levels[:, keyed] > (low + high)[keyed] / 2)
     numbers = (words >> _CHECK_BITS) % MOST_MARKS
     sound = _codes(key)[numbers] == words

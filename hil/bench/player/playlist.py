@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hil.bench.interface import Mode
-from hil.bench.player.marks import MOST_MARKS, mark_length_s, mark_levels
+from hil.bench.player.marks import LOW_LEVELS, MOST_MARKS, mark_length_s, mark_levels
 from hil.bench.signal import Floats, Signal
 from hil.errors import InputError
 
@@ -24,6 +24,10 @@ class PlayedFile:
     first_mark: int
     duration_s: int
 
+    @property
+    def last_mark(self) -> int:
+        return self.first_mark + len(self.points)
+
 
 @dataclass(frozen=True)
 class Playlist:
@@ -34,6 +38,7 @@ class Playlist:
     mark_s: int
     lead_in_s: int
     files: tuple[PlayedFile, ...]
+    mark_level: float = 0.6  # to which the marks dip
 
     @property
     def points_by_mark(self) -> dict[int, int]:
@@ -42,6 +47,19 @@ class Playlist:
 
     def file_of(self, point: int) -> PlayedFile:
         return next(file for file in self.files if point in file.points)
+
+    def file_with_mark(self, number: int) -> PlayedFile:
+        return next(file for file in self.files if file.first_mark <= number <= file.last_mark)
+
+    def mark_starts_s(self, signals: Sequence[Signal]) -> dict[int, int]:
+        """By number: when each mark begins in its file."""
+        return {
+            number: end_s - self.mark_s
+            for file in self.files
+            for number, end_s in enumerate(
+                [*self.starts_s(file, signals), file.duration_s - _LEAD_OUT_S], start=file.first_mark
+            )
+        }
 
     def starts_s(self, file: PlayedFile, signals: Sequence[Signal]) -> list[int]:
         """When each of its points begins."""
@@ -57,7 +75,9 @@ class Playlist:
             for second in range(self.mark_s):
                 yield (
                     rated_second
-                    * mark_levels(self.key, number, (second + second_s) / self.mark_s)[:, np.newaxis]
+                    * mark_levels(self.key, number, self.mark_level, (second + second_s) / self.mark_s)[
+                        :, np.newaxis
+                    ]
                 )
 
         yield from [rated_second] * self.lead_in_s
@@ -66,7 +86,7 @@ class Playlist:
             yield from (
                 signals[point].waveform(second + second_s) for second in range(signals[point].duration_s)
             )
-        yield from mark(file.first_mark + len(file.points))
+        yield from mark(file.last_mark)
         yield from [rated_second] * _LEAD_OUT_S
 
 
@@ -97,5 +117,5 @@ def make_playlist(
         name = f"{mode.pmu_class}{mode.nominal_hz}-{mode.rate}-{number:0{digits}}"
         files.append(PlayedFile(name, tuple(group), first_mark, length_s))
         first_mark += len(group) + 1
-    playlist = Playlist("", sample_rate_hz, mark_s, lead_in_s, tuple(files))
+    playlist = Playlist("", sample_rate_hz, mark_s, lead_in_s, tuple(files), LOW_LEVELS[mode.pmu_class])
     return replace(playlist, key=hashlib.sha256(repr((playlist, signals)).encode()).hexdigest()[:16])

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from hil.bench.interface import Mode, Setup
 from hil.bench.player.file import FILE_NAME
-from hil.bench.player.marks import find_marks
+from hil.bench.player.marks import Mark, find_marks
 from hil.bench.player.playlist import Playlist
 from hil.bench.reports import reports_of
-from hil.bench.signal import Floats, Signal, inputs_of
+from hil.bench.signal import Floats, Phasors, Signal
 from hil.errors import InputError
 from hil.sources.streams.samples import Samples, concatenate
 from pmu_emulator.timing import NS_PER_S
@@ -45,12 +45,21 @@ class Search:
         self._blocks: list[Samples] = []
         self._fresh = 0  # frames since the last search
         self._found: set[tuple[int, int]] = set()
+        self._rows = np.zeros(0, np.int64)  # of the frames that are held
+        self._added = 0
+        self._marks: list[Mark] = []
+
+    @property
+    def lag(self) -> int:
+        """A mark is found before this many more frames have been added."""
+        return 4 * self._kept_s * self._mode.rate
+
+    def take_marks(self) -> list[Mark]:
+        """Those found since the last call. One may be given more than once."""
+        marks, self._marks = self._marks, []
+        return marks
 
     def add(self, samples: Samples) -> Iterator[Playing]:
-        if samples.leap_s is not None:
-            leap_ns = samples.continuous_ns - samples.time_ns
-            arrival_ns = None if samples.arrival_ns is None else samples.arrival_ns + leap_ns
-            samples = replace(samples, time_ns=samples.continuous_ns, arrival_ns=arrival_ns, leap_s=None)
         batch = self._kept_s * self._mode.rate
         restarts = np.flatnonzero(np.diff(samples.time_ns) < -_RESTART_S * NS_PER_S) + 1
         edges = sorted({*range(0, len(samples), batch), *restarts.tolist(), len(samples)})
@@ -58,6 +67,8 @@ class Search:
             if self._blocks and not self._continues(part):
                 yield from self.finish()
             self._blocks.append(part)
+            self._rows = np.append(self._rows, self._added + np.arange(len(part)))
+            self._added += len(part)
             self._fresh += len(part)
             if self._fresh >= 2 * batch:
                 yield from self._search(is_last=False)
@@ -70,7 +81,7 @@ class Search:
     def finish(self) -> Iterator[Playing]:
         if self._blocks:
             yield from self._search(is_last=True)
-        self._blocks, self._found = [], set()
+        self._blocks, self._found, self._rows = [], set(), self._rows[:0]
 
     def _continues(self, part: Samples) -> bool:
         last = self._blocks[-1]
@@ -80,8 +91,15 @@ class Search:
         held = concatenate(self._blocks)
         base_s = int(held.time_ns[0]) // NS_PER_S
         time_s = (held.time_ns - base_s * NS_PER_S) / NS_PER_S
-        self._blocks, self._fresh = [held[time_s >= time_s[-1] - self._kept_s]], 0
-        marks, mark_s = self._marks(held, time_s), self._playlist.mark_s
+        phasors, mark_s = self._wired_phasors(held), self._playlist.mark_s
+        marks = self._read_marks(phasors, time_s)
+        timing = phasors.get("V1", next(iter(phasors.values())))
+        for number, start_s in marks:
+            # The end of a mark is told from its beginning, so it must be held whole.
+            if is_last or start_s + mark_s <= time_s[-1]:
+                self._keep_mark(number, base_s, start_s, time_s, timing)
+        kept = time_s >= time_s[-1] - self._kept_s
+        self._blocks, self._rows, self._fresh = [held[kept]], self._rows[kept], 0
         for number, start_s in marks:
             if number - 1 in self._points:
                 self.troubles.setdefault(self._points[number - 1], CUT_SHORT)
@@ -120,22 +138,36 @@ class Search:
             )
         return ""
 
-    def _marks(self, held: Samples, time_s: Floats) -> list[tuple[int, float]]:
-        """Voltages and currents are read apart, so that either will do."""
-        phasors = reports_of(held, {}, 1, self._setup.channels, named_in=FILE_NAME).phasors
-        wired = [name for name in phasors if set(inputs_of(name)) <= set(self._setup.wired)]
-        if not wired:
+    def _keep_mark(self, number: int, base_s: int, start_s: float, time_s: Floats, phasors: Phasors) -> None:
+        since_s, mark_s = time_s - start_s + 0.25 / self._mode.rate, self._playlist.mark_s
+        rows = self._rows[(since_s >= 0) & (since_s < mark_s)]
+        # Whole seconds, in which a sawtooth of the PMU's clock is always the same, clear of the points.
+        inner = phasors[(since_s >= 0.5) & (since_s < mark_s - 0.5) & (abs(phasors) > 0)]
+        angle_rad = None
+        if len(inner) and np.isfinite(total := inner.sum()):
+            angle_rad = float(np.angle(total) + np.median(np.angle(inner * total.conjugate())))
+        if len(rows):
+            start_ns = base_s * NS_PER_S + round(start_s * NS_PER_S)
+            self._marks.append(Mark(number, start_ns, int(rows[0]), int(rows[-1]) + 1, angle_rad))
+
+    def _wired_phasors(self, held: Samples) -> dict[str, Phasors]:
+        reports = reports_of(held, {}, 1, self._setup.channels, named_in=FILE_NAME)
+        if not (wired := reports.wired_channels(self._setup.wired)):
             names = ", ".join(channel.name for channel in held.station.channels)
             raise InputError(
                 f"none of {held.station.name}'s phasors ({names}) is known to be a wired input; "
                 f"name its channels in {FILE_NAME}"
             )
-        order, marks = np.argsort(time_s, kind="stable"), []
+        return {name: reports.phasors[name] for name in wired}
+
+    def _read_marks(self, phasors: dict[str, Phasors], time_s: Floats) -> list[tuple[int, float]]:
+        """Voltages and currents are read apart, so that either will do."""
+        playlist, order, marks = self._playlist, np.argsort(time_s, kind="stable"), []
         for kind in "VI":
             magnitudes = [
-                abs(phasors[name]) for name in wired if name[0] == kind and np.isfinite(phasors[name]).any()
+                abs(each) for name, each in phasors.items() if name[0] == kind and np.isfinite(each).any()
             ]
             if magnitudes:
                 levels = np.sum(magnitudes, axis=0)[order]
-                marks += find_marks(self._playlist.key, self._playlist.mark_s, time_s[order], levels)
+                marks += find_marks(playlist.key, playlist.mark_s, playlist.mark_level, time_s[order], levels)
         return marks

@@ -189,7 +189,8 @@ def _reference(rig: RigFile) -> Problems:
 def _budget(rig: RigFile) -> Problems:
     keys = ["magnitude_percent"] if rig.timing.kind == "none" else ["magnitude_percent", "time_us"]
     for key in keys:
-        if rig.virtual is None and getattr(rig.uncertainty, key) == 0:
+        is_real = rig.virtual is None and not all(source.ideal for source in rig.source)
+        if is_real and getattr(rig.uncertainty, key) == 0:
             yield ("uncertainty", key), "no real bench is exact, and zero would leave the limits unguarded"
 
 

@@ -9,6 +9,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, PrivateAttr, ValidationInfo
 
+from hil.bench.interface import InputRate
 from hil.bench.reports import CHANNELS
 from hil.errors import InputError
 from hil.instruments.address import parse_address
@@ -26,6 +27,7 @@ from pmu_emulator.waveform_level.settings import WaveformLevelSettings
 
 MOST_SOURCES = 64
 MOST_PMUS = 32
+TIME_WANDER_US = 2.0  # C37.118.1 asks ±1 µs of a time source
 LAB_CLOCK = "lab clock"
 
 
@@ -115,7 +117,9 @@ class Source(Strict):
     timeout_s: float = Field(default=10.0, ge=0.01, le=600)
     visa_library: Literal["@py", "@ivi"] = "@py"
     arbitrary_points: int | None = Field(default=None, ge=0, le=16_000_000)
-    sample_rate_hz: int = Field(default=48_000, ge=6_000, le=1_000_000)
+    sample_rate_hz: int = Field(default=48_000, ge=600, le=1_000_000)
+    highest_hz: Positive | None = None  # that reaches the PMU at full size, amplifiers included
+    ideal: bool = False  # its samples reach the PMU as they are, with no staircase and no drift
     sample_delay: float = Field(default=0.5, ge=-20, le=20)
     template: Template | None = None
 
@@ -132,11 +136,22 @@ class Source(Strict):
         elif is_plugin_name(self.driver):
             self._plugin = as_driver(self.driver, load_plugin("driver", self.driver, folder))
 
+    @property
+    def bandwidth_hz(self) -> float | None:
+        """None if it is not stated. Samples cannot hold a tone of half their rate."""
+        if not self.ideal:
+            return self.highest_hz
+        return min(self.highest_hz or math.inf, math.nextafter(self.sample_rate_hz / 2, 0))
+
+    @property
+    def lag_samples(self) -> float:
+        return 0.0 if self.ideal and "sample_delay" not in self.model_fields_set else self.sample_delay
+
     @cached_property
     def capabilities(self) -> Capabilities:
-        if self.template is not None:
-            return self.template.capabilities
-        declared = (self.plugin or MODELS[self.driver]).capabilities
+        declared = (self.template or self.plugin or MODELS[self.driver]).capabilities
+        if self.ideal:
+            declared = replace(declared, reports_lock=True)
         if self.arbitrary_points is None or not declared.arbitrary_points:
             return declared
         return replace(declared, arbitrary_points=self.arbitrary_points)
@@ -153,7 +168,8 @@ class RigPmu(Strict):
     voltage_ratio: Positive = 1.0  # what it reports, over what is at its terminals
     current_ratio: Positive = 1.0
     channels: Annotated[dict[str, str], AfterValidator(_channel_names)] = Field(default_factory=dict)
-    time_wander_us: Positive = 2.0  # C37.118.1 asks ±1 µs of a time source
+    input_rate_hz: InputRate | None = None
+    time_wander_us: Positive = TIME_WANDER_US
     time_switch: TimeSwitchKeys | None = None
 
     @property

@@ -42,7 +42,7 @@ def program_for(rig: RigFile, wire: Wire, demand: TerminalSignal) -> Program:
 
 def staircase_loss_percent(rig: RigFile, wire: Wire, demand: TerminalSignal) -> float:
     """The most that the fundamental loses: sinc by holding each sample, or its square by interpolating."""
-    if demand.shape is None:
+    if demand.shape is None or rig.source_named(wire.source).ideal:
         return 0.0
     period_s, count = _layout(rig.source_named(wire.source), demand.shape)
     return 100 * (1 - float(np.sinc(demand.frequency_hz * float(period_s / count))) ** 2)
@@ -70,6 +70,9 @@ def _beyond_range(source: Source, wire: Wire, demand: TerminalSignal) -> str | N
         return f"{wire} would need {peak_volts:.2g} V peak, which is too little to set"
     if not able.lowest_hz <= demand.frequency_hz <= able.highest_hz:
         return f"{source.name} plays only {able.lowest_hz:g} to {able.highest_hz:g} Hz"
+    highest_hz = demand.shape.highest_hz if demand.shape else demand.frequency_hz
+    if highest_hz > (source.bandwidth_hz or math.inf):
+        return f"{source.name} stops at {source.bandwidth_hz:g} Hz"
     return None
 
 
@@ -103,6 +106,8 @@ def _beyond_memory(rig: RigFile, source: Source, demand: TerminalSignal) -> str 
         shape.least_samples_a_cycle * round(demand.frequency_hz, -1),
         _SAMPLES_A_HIGHEST_CYCLE * shape.highest_hz,
     )
+    if source.ideal:
+        needed_hz = source.sample_rate_hz
     period_s, count = _layout(source, shape)
     if count / period_s >= needed_hz:
         return None
@@ -117,6 +122,9 @@ def _beyond_memory(rig: RigFile, source: Source, demand: TerminalSignal) -> str 
 def _layout(source: Source, shape: Shape) -> tuple[Fraction, int]:
     """How long the stored waveform lasts, and how many samples it has."""
     able, period_s = source.capabilities, shape.length_s
+    if source.ideal:  # its rate is fixed, so the period must hold whole samples
+        period_s *= (period_s * source.sample_rate_hz).denominator
+        return period_s, min(int(period_s * source.sample_rate_hz), able.arbitrary_points)
     # A rounded repetition rate would be a frequency error of parts per million.
     while able.repeats_in_microhertz and (10**6 / period_s).denominator != 1:
         period_s += shape.length_s if shape.repeats else 1
@@ -136,7 +144,7 @@ def _arbitrary(source: Source, wire: Wire, shape: Shape) -> Arbitrary:
     """It begins at a zero crossing, since a waiting generator holds its first sample."""
     period_s, count = _layout(source, shape)
     rate_hz = float(count / period_s)
-    lag_s = wire.delay_us / 1e6 + source.sample_delay / rate_hz
+    lag_s = wire.delay_us / 1e6 + source.lag_samples / rate_hz
     earliest = max(0, math.ceil((SHORTEST_DELAY_S + lag_s) * rate_hz))
     spare = math.ceil(_START_S * rate_hz)
     values = shape.samples(rate_hz, count + spare)

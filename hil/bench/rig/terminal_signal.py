@@ -8,6 +8,8 @@ from functools import cache
 
 import numpy as np
 
+from hil.bench.bus_signal import BusSignal
+from hil.bench.interface import Playable
 from hil.bench.rig.model import RigFile, RigPmu, Wire
 from hil.bench.signal import INPUTS, Floats, Signal
 
@@ -17,6 +19,8 @@ _PERIODS_S = (
     Fraction(5),
     Fraction(10),
 )
+# Half of what the standard's tests get, so that 20 s fit a Tektronix. The run's guard band takes the loss.
+_BUS_SAMPLES_A_CYCLE = 50
 
 
 @dataclass(frozen=True)
@@ -40,8 +44,15 @@ class TerminalSignal:
     shape: Shape | None = None
 
 
-def demands_of(signal: Signal, rig: RigFile, pmu: RigPmu) -> dict[Wire, TerminalSignal]:
-    period_s = None if signal.change is None else _period_s(signal)
+def demands_of(signal: Playable, rig: RigFile, pmu: RigPmu) -> dict[Wire, TerminalSignal]:
+    """An input at which the signal is nothing stays off."""
+    assert isinstance(signal, Signal | BusSignal)
+    if isinstance(signal, BusSignal):
+        is_steady, samples_a_cycle = signal.is_steady, _BUS_SAMPLES_A_CYCLE
+        period_s = Fraction(signal.period_s) if signal.period_s else None
+    else:
+        is_steady, samples_a_cycle = signal.change is None, Shape.least_samples_a_cycle
+        period_s = None if is_steady else _period_s(signal)
 
     @cache
     def all_inputs(rate_hz: float, count: int) -> Floats:
@@ -54,12 +65,14 @@ def demands_of(signal: Signal, rig: RigFile, pmu: RigPmu) -> dict[Wire, Terminal
             period_s or Fraction(signal.duration_s),
             period_s is not None,
             signal.highest_hz,
+            samples_a_cycle,
         )
         phasor = complex(signal.phasors[column]) / ratio
         peak = math.sqrt(2) * abs(phasor) * signal.peak_ratio
-        return TerminalSignal(signal.frequency_hz, phasor, peak, None if signal.change is None else shape)
+        return TerminalSignal(signal.frequency_hz, phasor, peak, None if is_steady else shape)
 
-    return {wire: demand(wire.input) for wire in rig.wires_to(pmu.station)}
+    demands = {wire: demand(wire.input) for wire in rig.wires_to(pmu.station)}
+    return {wire: each for wire, each in demands.items() if each.peak}
 
 
 def _period_s(signal: Signal) -> Fraction | None:

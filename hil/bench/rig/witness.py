@@ -25,18 +25,9 @@ _EARLIEST_S, _LATEST_S = -0.1, 0.75
 _LEAST_WAIT_S, _ARMED_WITHIN_S = 0.15, 3.75
 
 
-def witnessed(reports: Reports, wired: Collection[str]) -> list[str]:
-    """The PMU's channels that are wholly wired."""
-    return [
-        name
-        for name in reports.phasors
-        if name in wired or (name[1] == "1" and all(name[0] + phase in wired for phase in "ABC"))
-    ]
-
-
 def _channels_to_confirm(reports: Reports, wired: Collection[str]) -> list[str]:
     # Swapped phases leave no positive sequence, and that is for the tests to report.
-    names = witnessed(reports, wired)
+    names = reports.wired_channels(wired)
     return [name for name in names if name[1] != "1" or name[0] + "A" not in names]
 
 

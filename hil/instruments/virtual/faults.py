@@ -7,9 +7,17 @@ from pydantic import Field, model_validator
 from hil.parsing.toml import Strict
 
 Kind = Literal[
-    "late-reply", "rejected", "ignored", "slow", "cut-cable", "cut-signal", "reboot",
-    "no-pps", "no-10mhz", "no-gnss",
-]  # fmt: skip
+    "late-reply",  # the message named by `on` is answered only with the next one
+    "rejected",  # it is refused with an error
+    "ignored",  # it is dropped silently
+    "slow",  # it takes `after_s`
+    "cut-cable",  # the control link is cut
+    "cut-signal",  # every output's lead is cut
+    "reboot",  # connections and settings are lost
+    "no-pps",  # that input is lost
+    "no-10mhz",
+    "no-gnss",  # of a lab clock
+]
 ON_A_COMMAND = ("late-reply", "rejected", "ignored", "slow")
 
 

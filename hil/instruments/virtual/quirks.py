@@ -4,12 +4,24 @@ from dataclasses import dataclass
 from typing import Literal
 
 Quirk = Literal[
-    "slowest", "two-newlines", "three-field-identity", "no-opc",
-    "amplitude-spans-dac", "amplitude-spans-data",
-    "burst-in-any-order", "infinite-keeps-trigger",
-    "no-current-clock", "sync-yields", "pulse-stops-burst",
-    "left-in-acdc", "ac-only", "no-mode-query",
-]  # fmt: skip
+    # Any instrument
+    "slowest",  # the longer of the measured times, which a Siglent always takes
+    "two-newlines",  # replies end in two line feeds
+    "three-field-identity",  # a short reply to *IDN?, as from a Chroma 6490 or 61500
+    "no-opc",  # no reply to *OPC?, likewise
+    # Generators
+    "amplitude-spans-dac",  # Keysight: the amplitude spans the DAC's range, and not the samples' own
+    "amplitude-spans-data",  # the other makes: the reverse
+    "burst-in-any-order",  # Siglent: a burst can be switched in TrueArb mode
+    "infinite-keeps-trigger",  # Siglent: TIME,INF leaves the trigger source alone
+    "no-current-clock",  # DG1000Z: it lacks :ROSC:SOUR:CURR?
+    "sync-yields",  # DG1000Z: the sync output does not block the pulse
+    "pulse-stops-burst",  # Rigol: the next pulse ends an infinite burst
+    # Ametek
+    "left-in-acdc",  # the panel left 100 V of direct voltage
+    "ac-only",  # it lacks MODE
+    "no-mode-query",  # it lacks MODE? and FUNC?
+]
 
 
 @dataclass(frozen=True)

@@ -4,41 +4,56 @@ Nothing that a rig imposes moves a stamp or an arrival, so whatever moves here i
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hil.diagnosis.stamps import StampCheck
+from hil.bench.audit import Audit, FrameLog, audit_frames
+from hil.bench.signal import Floats
+from hil.procedures.closed_loop.played import Played
 from hil.results.check import Check, Verdict
-from pmu_emulator.phasor_level.chance import Floats
-
-if TYPE_CHECKING:
-    from hil.bench.rig.playback import Played
 
 _SIDE_S = 5  # long enough for a frame that was not held up, and too short for this computer's clock to drift
 _MOST_CYCLES = 0.75  # a step that the angles hide is of one cycle or more
 
 
-def stamps_check(played: "Played", rate: float) -> Check:
-    """Fails on what no network explains, and is inconclusive on what one may."""
-    samples, limit_ms = played.samples, 1000 * _MOST_CYCLES / (played.samples.station.nominal_hz or 60)
-    assert samples.arrival_ns is not None
+def audit_of(played: Played, rate: float) -> Audit:
+    whole_rate, due = math.ceil(rate), np.maximum.accumulate(played.time_s >= 0)
+    log = FrameLog.of(played.reports, played.channels("V"), whole_rate)
+    return audit_frames(log, whole_rate, due, settled=due, needs_lock=False)  # the lock has its own check
 
-    def check(size_ms: float, verdict: Verdict, detail: str = "") -> Check:
+
+def frames_check(station: str, audit: Audit) -> Check | None:
+    """Only where something is wrong. Loss alone may be the network's, and the run's own checks count it."""
+    if not (audit.corrupt or audit.flagged):
+        return None
+    detail = f"of {audit.frames:,} frames, with nothing imposed on them yet: {audit.flaws}"
+    return Check(f"{station} own frames", None, None, "", Verdict.INCONCLUSIVE, detail, "completeness")
+
+
+def stamps_check(played: Played, audit: Audit, rate: float) -> Check:
+    """Fails on what no network explains, and is inconclusive on what one may."""
+    reports, limit_ms = played.reports, 1000 * _MOST_CYCLES / played.signal.nominal_hz
+
+    def check(size_ms: float | None, verdict: Verdict, detail: str = "") -> Check:
         return Check(
-            f"{played.pmu.station} own timestamps", size_ms, limit_ms, "ms", verdict, detail, "time_tags"
+            f"{played.station} own timestamps", size_ms, limit_ms, "ms", verdict, detail, "time_tags"
         )
 
-    stamps = StampCheck([samples.station.name])
-    stamps.add(samples)
-    for jump in stamps.jumps(samples.station.name):
-        if jump.sure:
-            at_s = jump.start_s - played.start_ns / 1e9
-            detail = f"its stamps jumped by {jump.size_s:+.3g} s at {at_s:.1f} s, which was not imposed"
-            return check(1000 * abs(jump.size_s), Verdict.FAIL, detail)
-    latency_ms = (samples.arrival_ns - samples.time_ns) / 1e6
+    if audit.jump_s:
+        detail = f"its stamps jumped by {audit.jump_s:+.3g} s against their arrival, which was not imposed"
+        return check(1000 * abs(audit.jump_s), Verdict.FAIL, detail)
+    if audit.reused_tags:
+        return check(
+            None, Verdict.FAIL, f"it gave {audit.reused_tags} measurements the stamp of an earlier one"
+        )
+    if audit.off_grid:
+        return check(None, Verdict.FAIL, f"{audit.off_grid} of its stamps are not the reporting instants")
+    latency_ms, host_clock_ms = (
+        (reports.arrival_ns - reports.time_ns) / 1e6,
+        played.setup.uncertainty.latency_ms,
+    )
     early_ms = -float(latency_ms.min())
-    if played.host_clock_ms is not None and early_ms - played.host_clock_ms > 0:
+    if host_clock_ms is not None and early_ms > host_clock_ms:
         detail = (
             f"frames came {early_ms:.3g} ms before their stamps: its clock is ahead, "
             "or this computer's is beyond uncertainty.host_clock_ms"

@@ -13,8 +13,9 @@ from hil.procedures.closed_loop.estimators import channel_plan, make_estimator
 from hil.procedures.closed_loop.expectations import with_expectations
 from hil.procedures.closed_loop.feed import Feed
 from hil.procedures.closed_loop.findings import result_of, with_judged_table
+from hil.procedures.closed_loop.own_checks import with_own_errors
 from hil.procedures.closed_loop.plugin import EstimatorLike, PluginEstimator, with_estimator
-from hil.procedures.closed_loop.real import RealPmus, Rig, fitted_to_rig, play_on_rig, with_own_errors
+from hil.procedures.closed_loop.real import RealPmus, Rig, fitted_to_rig, play_on_rig
 from hil.procedures.closed_loop.runnable import refuse_what_needs_balance, refuse_what_only_serves
 from hil.procedures.closed_loop.score import Score
 from hil.results.result import Result
@@ -38,8 +39,8 @@ def run(
         scenario: A file, a built-in name, or a mapping of a file's keys. None is the default scenario.
         seed: Replaces the scenario's seed.
         realtime: Send the frames at the pace of the wall clock, and not as fast as they are read.
-        rig: A rig file, a built-in rig's name or a mapping of a file's keys. Its PMUs take the place of
-            emulated ones, and the scenario's faults are imposed on them.
+        rig: A rig file, a built-in rig's name, a mapping of a file's keys or a `Bench`. Its PMUs take
+            the place of emulated ones, and the scenario's faults are imposed on them.
         estimator: Replaces the scenario's `estimator.kind`: a built-in kind, "FILE.py:NAME", "MODULE:NAME",
             a callable that makes an `estimator.Estimator` from (prior, buses, nominal_hz), or such an
             estimator itself, which is copied.

@@ -1,18 +1,20 @@
 """A campaign: one PMU on one bench in one configuration, and the signals planned for it."""
 
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 from uuid import uuid4
 
-from hil.bench.interface import Mode, Setup
+from hil.bench.interface import Mode, Setup, beyond_bandwidth
+from hil.bench.player.check_file import PlayerCheck
 from hil.bench.player.playlist import Playlist
 from hil.bench.signal import Signal
 from hil.build import software
 from hil.errors import InputError
 from hil.procedures.compliance.definition import Control
 from hil.procedures.compliance.editions import IN_FORCE, Edition, HarmonicPhase, edition_of
-from hil.procedures.compliance.plan import Point
+from hil.procedures.compliance.plan import Point, is_near_nominal
 from hil.procedures.compliance.suite import TESTS, chosen_tests, make_plan, tests_for
 
 
@@ -103,6 +105,8 @@ class Campaign:
     standard: int = 2014  # the edition's year; campaigns without the key are older than the choice
     ambient: Ambient = Ambient()
     playlist: Playlist | None = None  # of a campaign that was exported as files
+    not_applicable: Mapping[str, str] = field(default_factory=dict)  # as `not_run`, but nothing is lacking
+    player_check: PlayerCheck | None = None
 
     @property
     def signals(self) -> list[Signal]:
@@ -123,6 +127,12 @@ class Campaign:
             test.name for test in tests_for(self.mode) if test.in_standard and test.name not in self.tests
         ]
 
+    @property
+    def lacks_points_near_nominal(self) -> bool:
+        """Earlier releases planned none."""
+        tested = [point for point in self.points if point.test == "frequency"]
+        return bool(tested) and not any(map(is_near_nominal, tested))
+
     def differences(self, other: "Campaign") -> list[str]:
         """Why the one cannot continue the other."""
         aspects: dict[str, Callable[[Campaign], object]] = {
@@ -131,7 +141,7 @@ class Campaign:
             "standard": lambda campaign: campaign.standard,
             "temperature or humidity": lambda campaign: campaign.ambient,
             "bench": lambda campaign: [
-                getattr(campaign.setup, field.name) for field in fields(Setup) if field.name != "device"
+                getattr(campaign.setup, each.name) for each in fields(Setup) if each.name != "device"
             ],
             "plan": lambda campaign: (campaign.tests, campaign.quick, campaign.points),
         }
@@ -146,8 +156,12 @@ def plan_campaign(
         test.name for test in tests_for(request.mode) if test.needs_control in (None, *controls)
     )
     planned = make_plan(request.mode, setup, tests, request.quick, request.edition, request.harmonic_phase)
+    planned, not_applicable = applicable(planned, setup)
     reasons = [
-        TESTS[point.test].why_not_on(setup, controls) or cannot_play(point.signal) for point in planned
+        TESTS[point.test].why_not_on(setup, controls)
+        or beyond_bandwidth(setup, point.signal)
+        or cannot_play(point.signal)
+        for point in planned
     ]
     return Campaign(
         request.mode, tests, request.quick, request.harmonic_phase, setup, refusals(planned, reasons),
@@ -157,7 +171,19 @@ def plan_campaign(
         id=str(uuid4()),
         standard=request.edition.year,
         ambient=request.ambient,
+        not_applicable=not_applicable,
     )  # fmt: skip
+
+
+def applicable(points: Sequence[Point], setup: Setup) -> tuple[list[Point], dict[str, str]]:
+    """The points whose signals can exist at the PMU's input; and by test, which cannot."""
+    nyquist_hz = (setup.input_rate_hz or math.inf) / 2
+    beyond = [point for point in points if point.signal.highest_hz >= nyquist_hz]
+    cause = f"cannot exist in {setup.input_rate_hz} sampled values a second"
+    return [point for point in points if point.signal.highest_hz < nyquist_hz], {
+        test: f"{TESTS[test].span([point for point in beyond if point.test == test])} {cause}"
+        for test in dict.fromkeys(point.test for point in beyond)
+    }
 
 
 def refusals(points: Sequence[Point], reasons: Sequence[str | None]) -> dict[str, str]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hil.bench.clock_fit import by_second, fit_clock
 from hil.bench.signal import Floats, Phasors
 from hil.procedures.compliance.findings import Curve, JudgedTest, largest, tve_percent
 from hil.procedures.compliance.observation import Mask, Observation
@@ -26,22 +27,20 @@ def judge_clock(outcome: JudgedTest) -> None:
     seen, vernier = outcome.observations[0], outcome.observations[-1]
     judge_in_passing(outcome, outcome.observations, _quantities_in_passing(outcome))
     error_us, within_s = _time_error_us(seen), np.round(seen.time_s, 9) % 1
-    seconds = _whole_seconds(seen, error_us, outcome.mode.rate)
+    seconds = by_second(seen.time_s, np.isfinite(error_us), outcome.mode.rate)
     if len(seconds) < _FEWEST_SECONDS or seen.point.swept:
         for quantity in ("offset_us", "sawtooth_ppm", "understated_us"):
             outcome.judge(quantity, math.nan, "", doubt="too few seconds had all their frames")
         return
-    # The PMU's filter rounds the tooth off but leaves its 1 Hz part, of amplitude slope / pi, alone.
-    slopes = [
-        -2 * np.pi * np.mean(error_us[second] * np.sin(2 * np.pi * within_s[second])) for second in seconds
-    ]
-    slope_ppm, mean_us = (
-        float(np.mean(slopes)),
-        float(np.mean([error_us[second].mean() for second in seconds])),
-    )
+    clock = fit_clock(seen.time_s, error_us, seconds)
+    slopes, slope_ppm, mean_us = clock.skews_ppm, clock.skew_ppm, float(clock.errors_us.mean())
+    # A filter that rounds the tooth off also takes away the harmonics that alias onto its 1 Hz part.
     aliased = 1 - (turn := np.pi / outcome.mode.rate) / math.tan(turn)
     slope_guard = _SIGMAS * float(np.std(slopes, ddof=1)) / math.sqrt(len(slopes)) + aliased * abs(slope_ppm)
-    mean_us += _whole_cycles(seen, vernier) * 1e6 / outcome.mode.nominal_hz
+    slope_guard += seen.player.drift_ppm
+    # Against the slow beat of the two frequencies, a player's drift would pass for whole cycles.
+    if max(seen.player.time_us, vernier.player.time_us) <= _one_percent_us(outcome):
+        mean_us += _whole_cycles(seen, vernier) * 1e6 / outcome.mode.nominal_hz
     guard_us, offset_us = _angle_guard_us(outcome, seen), mean_us - slope_ppm / 2
 
     side = "ahead of" if offset_us > 0 else "behind"
@@ -65,7 +64,7 @@ def judge_holdover(outcome: JudgedTest) -> None:
     assert seen.point.antenna_off_s is not None
     since_s, error_us = seen.time_s - seen.point.antenna_off_s[0], _time_error_us(seen)
     lost = flags_sync_lost(seen.stat)
-    seconds = _whole_seconds(seen, error_us, outcome.mode.rate)
+    seconds = by_second(seen.time_s, np.isfinite(error_us), outcome.mode.rate)
     # A window reaches ahead of its time tag, so the last second before the loss is left out.
     locked = [second for second in seconds if since_s[second].max() < -1]
     free = [second for second in seconds if since_s[second].min() >= 0]
@@ -78,7 +77,7 @@ def judge_holdover(outcome: JudgedTest) -> None:
         for quantity in ("drift_ppm", "understated_us"):
             outcome.judge(quantity, math.nan, "", doubt="too few seconds had all their frames")
         return
-    before_us = np.array([error_us[second].mean() for second in locked])
+    before_us = fit_clock(seen.time_s, error_us, locked).errors_us
     time_s = np.array([since_s[second].mean() for second in free])
     gained_us = np.array([error_us[second].mean() for second in free]) - before_us.mean()
     noise_us = _SIGMAS * float(before_us.std(ddof=1)) + _reference_us(outcome, seen)
@@ -175,13 +174,6 @@ def _timed_ratio(seen: Observation) -> Phasors:
     return seen.ratios.get("V1", next(iter(seen.ratios.values()), unknown))
 
 
-def _whole_seconds(seen: Observation, error_us: Floats, rate: int) -> list[Mask]:
-    """A mask for each second that has all its frames."""
-    second = np.floor(np.round(seen.time_s, 9))
-    masks = [(second == each) & np.isfinite(error_us) for each in np.unique(second)]
-    return [mask for mask in masks if mask.sum() == rate]
-
-
 def _claimed_us(outcome: JudgedTest, seen: Observation) -> Floats:
     """The tightest bound that each frame's flags put on its clock. To claim sync is to claim 1 % TVE."""
     synchronised = np.where(flags_sync_lost(seen.stat), math.inf, _one_percent_us(outcome))
@@ -195,7 +187,7 @@ def _one_percent_us(outcome: JudgedTest) -> float:
 
 
 def _reference_us(outcome: JudgedTest, seen: Observation) -> float:
-    return seen.reference_percent * _one_percent_us(outcome)
+    return seen.guard("tve_percent") * _one_percent_us(outcome)
 
 
 def _angle_guard_us(outcome: JudgedTest, seen: Observation) -> float:

@@ -11,6 +11,7 @@ from hil.procedures.compliance.limits import load_limits
 from hil.procedures.compliance.report import SIGN_OFF, campaign_result
 from hil.procedures.compliance.stored import load_evidence
 from hil.procedures.compliance.suite import TESTS
+from hil.procedures.compliance.tracing import short_digest
 from hil.results.result import Result
 from hil.results.sections import Cell, Section, Table
 
@@ -51,6 +52,7 @@ def report_campaigns(
     complete = all(result.data["complete"] for result in results)
     others = [mode for mode in edition.modes if mode not in modes]
     short = ", ".join(f"{mode.pmu_class} {mode.nominal_hz}/{mode.rate}" for mode in others)
+    identifier = short_digest([each.report_id for each in results])
     return Result(
         f"PMU qualification{'' if complete else ' (partial)'}: {device.get('Station', 'nothing measured')}, "
         f"{len(parts)} {'configuration' if len(parts) == 1 else 'configurations'}",
@@ -63,12 +65,14 @@ def report_campaigns(
             "standard": edition.name,
             "complete": complete,
             "device": device,
+            "report_id": identifier,
             "configurations": [result.to_json() for result in results],
             "configurations_not_tested": [str(mode) for mode in others],
         },
         [*_notes(parts), *([f"Configurations not tested: {short}."] if others else [])],
         [_overview(parts), *_sections(parts), SIGN_OFF],
         {f"{label}: {key}": value for label, each in parts.items() for key, value in each.facts.items()},
+        report_id=identifier,
     )
 
 

@@ -13,6 +13,7 @@ from hil.procedures.compliance.limits import load_limits
 from hil.procedures.compliance.plots import plot_of
 from hil.procedures.compliance.quantities import QUANTITIES
 from hil.procedures.compliance.stored import load_evidence
+from hil.procedures.compliance.stream import stream_checks
 from hil.procedures.compliance.suite import TESTS
 from hil.results.check import Check, Verdict
 from hil.results.result import Result
@@ -45,8 +46,12 @@ def compare_campaigns(
             f"the campaigns cannot be compared: {first} is of {a.mode}, and {second} of {b.mode}"
         )
     judged_by = load_limits(a.mode, limits, b.edition)
-    before = {outcome.test: outcome for outcome in judge_tests(a, of_a.observations, judged_by)}
-    after = {outcome.test: outcome for outcome in judge_tests(b, of_b.observations, judged_by)}
+    before = {
+        outcome.test: outcome for outcome in judge_tests(a, of_a.observations, judged_by, of_a.played_files)
+    }
+    after = {
+        outcome.test: outcome for outcome in judge_tests(b, of_b.observations, judged_by, of_b.played_files)
+    }
     pairs = [(test, before.get(test), after.get(test)) for test in TESTS if test in before or test in after]
     both = [(old, new) for _, old, new in pairs if old and new]
     changes = [change for old, new in both for change in _changes(old, new)]
@@ -71,10 +76,18 @@ def compare_campaigns(
         notes.append("The player was taken as ideal (--ideal-player).")
     if b.quick or b.left_out:
         notes.append("Partial: B has only some of the suite's points, so a pass is no qualification.")
+    checks = [_no_regression(test, old, new) for test, old, new in pairs]
+    failed = {check.name for check in stream_checks(of_a.audits) if check.verdict == Verdict.FAIL}
+    checks += [
+        replace(check, verdict=Verdict.INCONCLUSIVE, detail=f"in A too; in B, {check.detail}")
+        if check.name in failed
+        else replace(check, detail=f"in B, {check.detail}")
+        for check in stream_checks(of_b.audits)
+    ]
     keys = ("test", "quantity", "a", "b", "change", "limit", "unit")
     return Result(
         f"Two campaigns compared: {a.mode}",
-        [replace(_no_regression(test, old, new), kind="regression") for test, old, new in pairs],
+        [replace(check, kind="regression") for check in checks],
         {
             "tests": [dict(zip(("name", "a", "b"), row, strict=True)) for row in verdicts],
             "changes": [dict(zip(keys, row, strict=True)) for row in changes],

@@ -1,10 +1,12 @@
 """All that a campaign's report is made from."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from hil.procedures.compliance.campaign import Campaign
 from hil.procedures.compliance.observation import Observation
+from hil.procedures.compliance.recorded import RecordingAccount
+from hil.procedures.compliance.stream import Audited, frame_account
 
 
 @dataclass(frozen=True)
@@ -23,9 +25,26 @@ class Evidence:
     observations: Sequence[Observation]
     exchanges: str = ""
     notes: Sequence[str] = ()
-    facts: Mapping[str, str] = field(default_factory=dict)
     replays: Sequence[Replay] = ()
     ideal_player: bool = False
+    played_files: Sequence[Audited] = ()
+    recordings: Sequence[RecordingAccount] = ()
+
+    @property
+    def audits(self) -> Sequence[Audited]:
+        """Between them they hold every frame that counts."""
+        if self.campaign.playlist is not None:
+            return self.played_files
+        return [Audited.of_point(seen) for seen in self.observations]
+
+    @property
+    def frames(self) -> dict[str, int]:
+        received = audited = sum(each.audit.frames for each in self.audits)
+        if self.campaign.playlist is not None:
+            received = sum(each.frames for each in self.recordings)
+            audited = sum(each.audited for each in self.recordings)
+        compared = sum(len(seen.time_s) for seen in self.observations)
+        return frame_account(self.audits, received, audited, min(compared, audited))
 
     @property
     def device(self) -> dict[str, str]:

@@ -11,7 +11,10 @@ from hil.bench.interface import Mode, Setup
 from hil.bench.signal import Floats
 from hil.procedures.compliance.observation import Observation
 from hil.procedures.compliance.quantities import QUANTITIES, Limit, Limits
+from hil.procedures.compliance.stream import Audited
 from hil.results.check import Check, Verdict, guard_band_verdict
+
+_BENCH = "the bench's uncertainty"
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class JudgedTest:
     curves: list[Curve] = field(default_factory=list)
     steps: list[dict[str, str | float]] = field(default_factory=list)  # a step test's values, by direction
     other_tests: Sequence[Observation] = ()  # the rest of the campaign
+    played_files: Sequence[Audited] = ()
 
     @property
     def checks(self) -> list[Check]:
@@ -64,6 +68,30 @@ class JudgedTest:
     def unconfirmed(self) -> bool:
         return any(not finding.limit.confirmed for finding in self.findings)
 
+    def judge_points(
+        self,
+        quantity: str,
+        errors: Sequence[tuple[Observation, float]],
+        detail: str,
+        *,
+        doubt: str = "",
+        limit: Limit | None = None,
+    ) -> None:
+        """Judge the worst of each point's TVE, FE or RFE. The points may differ in their uncertainty."""
+        least, most = np.array(
+            [seen.bounds(quantity, error, self.setup.uncertainty) for seen, error in errors]
+        ).T
+        widest, _ = errors[int(np.argmax(np.nan_to_num(most, nan=-1)))]
+        self.judge(
+            quantity,
+            largest([error for _, error in errors]),
+            detail,
+            bounds=(float(np.fmax.reduce(least)), float(np.fmax.reduce(most))),
+            doubt=doubt,
+            limit=limit,
+            spread_by=" and ".join([_BENCH, *widest.player.causes]),
+        )
+
     def judge(
         self,
         quantity: str,
@@ -74,7 +102,7 @@ class JudgedTest:
         bounds: tuple[float, float] | None = None,
         doubt: str = "",
         limit: Limit | None = None,
-        spread_by: str = "the bench's uncertainty",
+        spread_by: str = _BENCH,
     ) -> None:
         """Record the value, and check it if it has a limit. The truth is in `bounds`, or within `guard`."""
         known = self.values[quantity] = None if math.isnan(value) else float(value)

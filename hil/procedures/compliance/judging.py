@@ -9,11 +9,17 @@ from hil.procedures.compliance.findings import JudgedTest
 from hil.procedures.compliance.observation import Observation
 from hil.procedures.compliance.plan import Point
 from hil.procedures.compliance.quantities import QUANTITIES, Limits
+from hil.procedures.compliance.stream import Audited
 from hil.procedures.compliance.suite import known_test
 from hil.results.check import Check, Verdict
 
 
-def judge_tests(campaign: Campaign, observations: Sequence[Observation], limits: Limits) -> list[JudgedTest]:
+def judge_tests(
+    campaign: Campaign,
+    observations: Sequence[Observation],
+    limits: Limits,
+    played_files: Sequence[Audited] = (),
+) -> list[JudgedTest]:
     """A point may have been played more than once. Its best playing can pass, but any playing can fail."""
     playings: dict[Point, list[Observation]] = {}
     for seen in observations:
@@ -25,22 +31,35 @@ def judge_tests(campaign: Campaign, observations: Sequence[Observation], limits:
         for test in campaign.tests:
             if rank and outcomes[test].verdict == Verdict.FAIL:
                 continue
-            outcome = _judge_test(campaign, test, chosen, limits)
+            outcome = _judge_test(campaign, test, chosen, limits, played_files)
             if not rank or outcome.verdict == Verdict.FAIL:
                 outcomes[test] = outcome
     return list(outcomes.values())
 
 
-def _completeness(seen: Observation) -> tuple[bool, ...]:
-    return seen.is_whole, *(
-        bool(np.isfinite(each).any()) for each in (seen.latency_s, seen.rfe_hz_s, seen.fe_hz)
-    )
+def _completeness(seen: Observation) -> tuple[float, ...]:
+    columns = (bool(np.isfinite(each).any()) for each in (seen.latency_s, seen.rfe_hz_s, seen.fe_hz))
+    return seen.is_whole, *columns, -seen.player.time_us
 
 
-def _judge_test(campaign: Campaign, test: str, everything: list[Observation], limits: Limits) -> JudgedTest:
+def _judge_test(
+    campaign: Campaign,
+    test: str,
+    everything: list[Observation],
+    limits: Limits,
+    played_files: Sequence[Audited],
+) -> JudgedTest:
     observations = [seen for seen in everything if seen.point.test == test]
     others = [seen for seen in everything if seen.point.test != test]
-    outcome = JudgedTest(test, campaign.mode, campaign.setup, limits, observations, other_tests=others)
+    outcome = JudgedTest(
+        test,
+        campaign.mode,
+        campaign.setup,
+        limits,
+        observations,
+        other_tests=others,
+        played_files=played_files,
+    )
     planned = sum(point.test == test for point in campaign.points)
     unfinished = f"the campaign is unfinished: {len(observations)} of {planned} points are measured"
     outcome.not_run = campaign.not_run.get(test) or (

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil.bench.interface import Capture, Mode, Setup
+from hil.bench.audit import Audit, FrameLog, audit_frames
+from hil.bench.interface import Capture, Mode, Setup, Uncertainty
+from hil.bench.player.errors import PlayerError
 from hil.bench.reports import Reports, decode
-from hil.bench.signal import INPUTS, Floats, Phasors, Ramp, channel_value, inputs_of
+from hil.bench.signal import INPUTS, Floats, Phasors, Ramp, channel_value
 from hil.errors import BenchError, InputError
 from hil.procedures.compliance.fitting import SourceFit, late_start_s
 from hil.procedures.compliance.plan import Point, settling_s
@@ -22,6 +24,7 @@ Mask = NDArray[np.bool_]
 
 _FEWEST_TO_FIT = 8
 _LEAST_REACH_S = 0.2  # so that a PMU with too long a window fails for that, and not for the signal's end
+_NO_PLAYER = PlayerError()
 
 
 @dataclass(frozen=True)
@@ -43,13 +46,25 @@ class Observation:
     repeated: int
     flagged: int
     off_grid: int
+    audit: Audit  # of all the frames that came with the point, in the judged time or not
     reference_percent: float = 0.0  # what a reference PMU adds to the uncertainty of TVE
     doubt: str = ""
     behind_s: Floats | None = None  # across a leap second: by how many seconds each time tag lags `time_s`
+    player: PlayerError = _NO_PLAYER
 
     @property
     def is_whole(self) -> bool:
         return not (self.missing or self.repeated or self.flagged or self.doubt)
+
+    def guard(self, quantity: str) -> float:
+        """What this point adds to the bench's stated uncertainty of TVE, FE or RFE."""
+        reference = self.reference_percent if quantity == "tve_percent" else 0.0
+        return reference + self.player.guard(quantity, self.point.signal.frequency_hz)
+
+    def bounds(self, quantity: str, error: float, uncertainty: Uncertainty) -> tuple[float, float]:
+        """The least and the most that the PMU's own TVE, FE or RFE can be, given the `error` measured."""
+        guard = getattr(uncertainty, quantity) + self.guard(quantity)
+        return error - guard - self.player.spurs.get(quantity, 0.0), error / self.player.tone_share + guard
 
     def only(self, frames: Mask) -> "Observation":
         """With the errors of these frames alone. The counts stay."""
@@ -142,17 +157,15 @@ class _ReportsOnGrid:
 
     def __init__(self, reports: Reports, point: Point, mode: Mode, setup: Setup, second_ns: int) -> None:
         self._reports, self._point, self._mode, self._setup = reports, point, mode, setup
-        self.channels = [name for name in reports.phasors if set(inputs_of(name)) <= set(setup.wired)]
+        self.channels = reports.wired_channels(setup.wired)
+        self._log, self._second_ns = FrameLog.of(reports, self.channels, mode.rate), second_ns
         stamped_s = (reports.time_ns - second_ns) / NS_PER_S
-        self._latency_s = (reports.arrival_ns - reports.time_ns) / NS_PER_S
-        if "arrival_ns" in reports.absent:
-            self._latency_s[:] = np.nan
+        self._latency_s = self._log.latency_s
         self._behind_s = None if point.leap_at_s is None else self._seconds_behind(stamped_s, point.leap_at_s)
         if self._behind_s is not None:
             stamped_s = stamped_s + self._behind_s
         self._slot = np.rint(stamped_s * mode.rate).astype(np.int64)
-        # A time tag can only be as fine as the time base, and some PMUs truncate.
-        self._on_grid = abs(stamped_s - self._slot / mode.rate) <= 1e-6 + 1 / reports.time_base
+        self._on_grid = self._log.on_grid
         self._time_s = np.where(self._on_grid, self._slot / mode.rate, stamped_s)
 
     def _seconds_behind(self, stamped_s: Floats, leap_at_s: int) -> Floats:
@@ -201,16 +214,30 @@ class _ReportsOnGrid:
         rfe_hz_s = _finite(reports.rocof_hz_s[within] - truth.rocof_hz_s) + spoiled
         columns = {"frequency_hz": fe_hz, "rocof_hz_s": rfe_hz_s, **ratios}
         flagged |= np.isnan(sum(values for name, values in columns.items() if name not in reports.absent))
+        off_grid = int((~self._on_grid[within]).sum())
         return Observation(
             point, reports.identity, reports.offered, reports.others, time_s, ratios, fe_hz, rfe_hz_s,
             self._latency_s[within], reports.stat[within], reports.time_quality[within],
-            missing=expected - len(np.unique(self._slot[required])),
-            repeated=len(time_s) - len(np.unique(self._slot[within])),
+            # A tag that is off the grid may fall just outside the judged time.
+            missing=max(expected - len(np.unique(self._time_s[required])) - bool(off_grid), 0),
+            repeated=len(time_s) - len(np.unique(time_s)),
             flagged=int(flagged.sum()),
-            off_grid=int((~self._on_grid[within]).sum()),
+            off_grid=off_grid,
+            audit=self._audit(start_s, needs_lock=not in_holdover and self._setup.timing != "none"),
             doubt="" if required.any() else self._why_none(),
             behind_s=None if self._behind_s is None else self._behind_s[within],
         )  # fmt: skip
+
+    def _audit(self, start_s: float, needs_lock: bool) -> Audit:
+        point, rate, time_s = self._point, self._mode.rate, self._time_s - start_s
+        # By tag or by arrival, so that no wrong tag takes a frame out. Before, the bench was loading.
+        came_s = (self._reports.arrival_ns - self._second_ns) / NS_PER_S - start_s
+        due = np.maximum.accumulate((time_s >= 0) | (came_s >= 0))
+        settled = self._within(start_s)[0] | self._in_tail(start_s)
+        has_leap_second = point.leap_at_s is not None
+        return audit_frames(
+            self._log, rate, due, settled, needs_lock=needs_lock, has_leap_second=has_leap_second
+        )
 
     def _within(self, start_s: float) -> tuple[Mask, int]:
         shift = start_s * self._mode.rate

@@ -11,6 +11,7 @@ from hil.procedures.compliance.editions import Edition, HarmonicPhase
 STEP_RUNS = 10
 LATENCY_REPORTS = 1000
 VERNIER_HZ = 0.73  # off nominal, to show a clock that is wrong by whole cycles or whole seconds
+_NEAR_NOMINAL_HZ = (-0.04, -0.02, -0.01, 0.01, 0.02, 0.04)  # where grids run, and a dead band would hide
 _POINT_S = 5
 _CLOCK_S = 10
 _HOLDOVER_S = 70  # lost sync must be flagged within a minute
@@ -50,6 +51,10 @@ def settling_s(mode: Mode) -> float:
     return 14 * mode.interval_s + 0.1
 
 
+def is_near_nominal(point: Point) -> bool:
+    return point.test == "frequency" and round(point.swept - point.signal.nominal_hz, 6) in _NEAR_NOMINAL_HZ
+
+
 def _grid(start: float, stop: float, step: float) -> list[float]:
     count = math.floor((stop - start) / step + 1e-9)
     return [round(start + index * step, 6) for index in range(count + 1)]
@@ -80,8 +85,9 @@ class Planner:
 
     def frequency(self) -> Iterator[Point]:
         frequencies = _grid(self._nominal_hz - self._range_hz, self._nominal_hz + self._range_hz, 0.1)
-        for hz in frequencies:
-            worst = hz in (frequencies[0], self._nominal_hz, frequencies[-1])
+        near = [round(self._nominal_hz + off_hz, 6) for off_hz in _NEAR_NOMINAL_HZ]
+        for hz in sorted(frequencies + near):
+            worst = hz in (frequencies[0], self._nominal_hz, near[-2], frequencies[-1])
             yield self._point(f"{hz:g} Hz", hz, replace(self._rated, frequency_hz=hz), worst)
 
     def voltage(self) -> Iterator[Point]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import astuple
 from typing import Any
 
-from hil.procedures.compliance import tables
+from hil.procedures.compliance import tables, tracing
 from hil.procedures.compliance.campaign import Campaign
 from hil.procedures.compliance.evidence import Evidence
 from hil.procedures.compliance.findings import JudgedTest
@@ -12,7 +12,9 @@ from hil.procedures.compliance.judging import judge_tests
 from hil.procedures.compliance.plots import channels_plot, plot_of
 from hil.procedures.compliance.quantities import ERRORS, Limits
 from hil.procedures.compliance.statistics import points_table
+from hil.procedures.compliance.stream import frames_table, stream_checks, stream_notes
 from hil.procedures.compliance.suite import known_test, tests_for
+from hil.procedures.compliance.unjudged import unjudged_findings
 from hil.results.check import Check, Verdict
 from hil.results.result import Result
 from hil.results.sections import Listing, Section, Table
@@ -22,6 +24,7 @@ SIGN_OFF = Table(
     ("", "Name", "Date", "Signature"),
     [(role, "", "", "") for role in ("Tested by", "Approved by")],
     on_console=False,
+    closes=True,
 )
 _TEMPERATURE = "temperature (the frequency test at 0 and 50 °C)"
 _SMALLEST_UNCERTAINTY_RATIO = 4
@@ -30,8 +33,9 @@ _MOST_REPLAYS_SHOWN = 20  # on the console, where a note names the files anyway
 
 def campaign_result(evidence: Evidence, limits: Limits) -> Result:
     campaign = evidence.campaign
-    outcomes = judge_tests(campaign, evidence.observations, limits)
+    outcomes = judge_tests(campaign, evidence.observations, limits, evidence.played_files)
     checks = [check for outcome in outcomes for check in outcome.checks]
+    checks += (of_stream := list(stream_checks(evidence.audits)))
     if (unwired := _unwired(outcomes)) and not campaign.left_out:
         detail = f"the PMU also reports {', '.join(unwired)}, which the bench could not judge"
         checks.append(
@@ -39,13 +43,17 @@ def campaign_result(evidence: Evidence, limits: Limits) -> Result:
         )
     standard = [outcome for outcome in outcomes if _in_standard(outcome)]
     partial = campaign.quick or campaign.left_out or unwired or any(outcome.not_run for outcome in standard)
+    partial = partial or any(not each.sha256 for each in evidence.recordings)
     station, profile = (
         evidence.device.get("Station", "nothing measured"),
         "quick" if campaign.quick else "full",
     )
-    playback = (
-        {"ideal_player": evidence.ideal_player, "replay": evidence.replays} if campaign.playlist else {}
-    )
+    playback = {
+        "ideal_player": evidence.ideal_player,
+        "replay": evidence.replays,
+        "recordings": evidence.recordings,
+    }
+    identifier = tracing.report_id(evidence, checks)
     return Result(
         f"PMU qualification{' (partial)' if partial else ''}: {station}, {campaign.mode}",
         checks,
@@ -63,19 +71,35 @@ def campaign_result(evidence: Evidence, limits: Limits) -> Result:
                 key: [_test_entry(each) for each in outcomes if known_test(each.test).listed_in == key]
                 for key in ("tests", "clock_tests", "own_tests")
             },
-            **playback,
+            "not_applicable": campaign.not_applicable,
+            "frames": evidence.frames,
+            "report_id": identifier,
+            **tracing.provenance_keys(evidence),
+            **(playback if campaign.playlist else {}),
         },
-        [*_notes(campaign, outcomes, limits), *evidence.notes],
-        [each for each in _sections(evidence, outcomes, limits) if not isinstance(each, Table) or each.rows],
+        [
+            *_notes(campaign, outcomes, limits),
+            *unjudged_findings(evidence, outcomes, limits),
+            *stream_notes(evidence.audits),
+            *tracing.notes(evidence),
+            *evidence.notes,
+        ],
+        [
+            each
+            for each in _sections(evidence, outcomes, of_stream, limits)
+            if not isinstance(each, Table) or each.rows
+        ],
         {
             "Campaign": campaign.id,
-            "Started": campaign.started,
-            "Measured with": campaign.software,
+            "Report": identifier,
+            "Exported" if campaign.playlist else "Started": campaign.started,
+            "Exported with" if campaign.playlist else "Measured with": campaign.software,
             "Limits": limits.name,
             "Profile": f"{profile}, {len(campaign.points)} points, {campaign.signal_s} s of signal",
             "Harmonic phase": campaign.harmonic_phase,
-            **evidence.facts,
         },
+        summary=tracing.summary(evidence),
+        report_id=identifier,
     )
 
 
@@ -123,6 +147,9 @@ def _notes(campaign: Campaign, outcomes: Sequence[JudgedTest], limits: Limits) -
         yield f"Partial: these tests were not asked for: {', '.join(campaign.left_out)}."
     if cut := [outcome.test for outcome in outcomes if outcome.not_run and _in_standard(outcome)]:
         yield f"Partial: these tests were not run in full: {', '.join(cut)}."
+    yield from (f"Not applicable: {why}." for why in campaign.not_applicable.values())
+    if campaign.lacks_points_near_nominal:
+        yield "This plan has no point within 50 mHz of the nominal frequency, where grids run. A new one has."
     if unwired := _unwired(outcomes):
         yield f"Partial: {', '.join(unwired)} could not be judged on this bench."
     if others := dict.fromkeys(
@@ -147,9 +174,11 @@ def _notes(campaign: Campaign, outcomes: Sequence[JudgedTest], limits: Limits) -
         yield f"Resumed {again.at} with {again.software}; {kept} were measured before."
 
 
-def _sections(evidence: Evidence, outcomes: Sequence[JudgedTest], limits: Limits) -> Iterator[Section]:
+def _sections(
+    evidence: Evidence, outcomes: Sequence[JudgedTest], of_stream: Sequence[Check], limits: Limits
+) -> Iterator[Section]:
     campaign = evidence.campaign
-    yield tables.verdicts_table(outcomes)
+    yield tables.verdicts_table(outcomes, of_stream)
     replays = [astuple(each) for each in evidence.replays]
     yield Table(
         "Points to play again",
@@ -158,15 +187,10 @@ def _sections(evidence: Evidence, outcomes: Sequence[JudgedTest], limits: Limits
         on_console=len(replays) <= _MOST_REPLAYS_SHOWN,
         csv_name="replay.csv",
     )
-    tested = [
-        *evidence.device.items(),
-        ("Standard", campaign.edition.name),
-        ("Configuration", str(campaign.mode)),
-        ("Files exported" if campaign.playlist else "Campaign begun", campaign.started),
-        ("Ambient conditions", str(campaign.ambient)),
-    ]
-    yield Table("Device under test", ("Item", "Value"), tested, on_console=False)
+    yield tracing.device_table(evidence)
     yield tables.bench_table(campaign)
+    yield tracing.recordings_table(evidence)
+    yield frames_table(evidence.frames, campaign.playlist is not None)
     yield tables.clock_table(outcomes)
     yield tables.margins_table(outcomes)
     yield tables.channels_table(outcomes)

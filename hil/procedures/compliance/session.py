@@ -12,7 +12,7 @@ from hil.errors import BenchError, HilError, InputError
 from hil.procedures.compliance.campaign import Campaign, Resumption
 from hil.procedures.compliance.isolation import WorkerDiedError, isolated_map
 from hil.procedures.compliance.observation import Observation, observe
-from hil.procedures.compliance.plan import Point
+from hil.procedures.compliance.plan import Point, is_near_nominal
 from hil.procedures.compliance.store import Store
 from hil.procedures.parallel import parallel_map, worker_count
 
@@ -124,8 +124,12 @@ class Session:
         self._seen[index] = seen
 
     def _resume(self, store: Store, stored: Campaign) -> None:
-        total = len(self.campaign.points)
-        if differing := stored.differences(self.campaign):
+        total, planned = len(stored.points), self.campaign
+        if stored.lacks_points_near_nominal:
+            planned = replace(
+                planned, points=tuple(each for each in planned.points if not is_near_nominal(each))
+            )
+        if differing := stored.differences(planned):
             raise InputError(
                 f"{store.folder}: holds a campaign with another {' and '.join(differing)}, "
                 "which would be lost; choose another folder"
@@ -204,8 +208,5 @@ def _run_batch(
 
 
 def _measure(bench: Bench, point: Point, mode: Mode, setup: Setup) -> tuple[Capture, Observation]:
-    if point.leap_at_s is None:
-        capture = bench.measure(point.signal, point.antenna_off_s)
-    else:
-        capture = bench.measure_across_leap(point.signal, point.leap_at_s)
+    capture = bench.measure(point.signal, point.antenna_off_s, point.leap_at_s)
     return capture, observe(point, capture, mode, setup)

@@ -122,9 +122,12 @@ def _judge_delay(outcome: JudgedTest, steps: list[Merged]) -> None:
     channels = [(step, name) for step in steps for name in step.ratios]
     delays_ms = [1000 * step.delay_s(name) - _own_delay_ms(outcome.setup, name) for step, name in channels]
     worst = _index_of_worst(delays_ms)
+    drift_us = max(seen.player.time_us for seen in outcome.observations)
     # Across a gap in the frames, the halfway time is only a guess.
     guard = (
-        1000 / outcome.mode.rate if _has_gaps(outcome) else (uncertainty.time_us + uncertainty.step_us) / 1000
+        1000 / outcome.mode.rate
+        if _has_gaps(outcome)
+        else (uncertainty.time_us + uncertainty.step_us + drift_us) / 1000
     )
     side = "after" if delays_ms[worst] > 0 else "before"
     step, name = channels[worst]
@@ -178,7 +181,9 @@ def _judge_response(
         outcome.limits.get(outcome.test, quantity),
     )
     assert threshold is not None and limit is not None
-    guard = getattr(outcome.setup.uncertainty, error)
+    # A true error of nothing can be measured as `excused`, and a measured one can hide `guard`.
+    widths = [seen.bounds(error, 0.0, outcome.setup.uncertainty) for seen in outcome.observations]
+    excused, guard = np.abs(widths).max(axis=0).tolist()
     traces = [(step, name, errors) for step in steps for name, errors in step.errors(error).items()]
 
     def times_ms(level: float, interpolate: bool = True) -> list[float]:
@@ -186,7 +191,7 @@ def _judge_response(
 
     times = times_ms(threshold.value)
     # Interpolation may lengthen a response by two intervals, so only the samples themselves can fail it.
-    least = largest(times_ms(threshold.value + guard, interpolate=False))
+    least = largest(times_ms(threshold.value + excused, interpolate=False))
     step, name, errors = traces[_index_of_worst(times)]
     level = f"{threshold.value:g} {QUANTITIES[threshold_name].unit}"
     detail = f"time beyond {level}, worst for {step.series}" + (f", on {name}" if name else "")
@@ -198,6 +203,8 @@ def _judge_response(
         limit = replace(threshold, value=limit.value)
     bounds = least, largest(times_ms(threshold.value - guard))
     spread_by = f"samples {1000 / (STEP_RUNS * outcome.mode.rate):.3g} ms apart and the bench's uncertainty"
+    drifted = max(outcome.observations, key=lambda seen: seen.player.time_us)
+    spread_by = " and ".join([spread_by, *drifted.player.causes])
     outcome.judge(
         quantity, largest(times), detail, bounds=bounds, doubt=doubt, limit=limit, spread_by=spread_by
     )

@@ -20,7 +20,7 @@ from hil.procedures.compliance.editions import EDITIONS
 from hil.procedures.compliance.suite import TESTS
 from hil.results.directory import prepare, write_whole
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 lacks only fields that have defaults
 Record = TypeVar("Record")
 
 
@@ -29,6 +29,7 @@ class _StreamRecord:
     sha256: str
     sizes: list[int]
     arrival_ns: list[int]
+    corrupt: int = 0
 
 
 @dataclass(frozen=True)
@@ -81,9 +82,11 @@ class Store:
         except json.JSONDecodeError as error:
             raise InputError(f"{self._plan}: is damaged: {error}") from None
         version = record.get("format_version") if isinstance(record, dict) else None
-        if version != FORMAT_VERSION:
+        if version not in (1, FORMAT_VERSION):
             hint = "upgrade pmu-hil" if isinstance(version, int) else "it is not a campaign of pmu-hil"
-            raise InputError(f"{self._plan}: this release reads format version 1, not {version}; {hint}")
+            raise InputError(
+                f"{self._plan}: this release reads format versions 1 and 2, not {version}; {hint}"
+            )
         campaign = _parsed(_CAMPAIGN, json.dumps(record), self._plan)
         edition = EDITIONS.get(campaign.standard)
         if edition is None or campaign.mode not in edition.modes or not set(campaign.tests) <= set(TESTS):
@@ -151,7 +154,9 @@ class Store:
     def _save_frames(path: Path, received: Received) -> _StreamRecord:
         write_whole(path, data := b"".join(received.chunks))
         sizes = [len(chunk) for chunk in received.chunks]
-        return _StreamRecord(hashlib.sha256(data).hexdigest(), sizes, list(received.arrival_ns))
+        return _StreamRecord(
+            hashlib.sha256(data).hexdigest(), sizes, list(received.arrival_ns), received.corrupt
+        )
 
 
 def _is_blank(path: Path) -> bool:
@@ -167,7 +172,7 @@ def _load_frames(path: Path, record: _StreamRecord, record_path: Path) -> Receiv
             f"{path}: is missing or has changed; delete {record_path} to measure that point again"
         )
     ends = accumulate(record.sizes, initial=0)
-    return Received([data[start:end] for start, end in pairwise(ends)], record.arrival_ns)
+    return Received([data[start:end] for start, end in pairwise(ends)], record.arrival_ns, record.corrupt)
 
 
 def _parsed(adapter: TypeAdapter[Record], text: str, path: Path) -> Record:

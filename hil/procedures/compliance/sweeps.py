@@ -18,17 +18,18 @@ NO_UTC = "the bench has neither 1PPS nor a reference PMU, so the angle against U
 
 
 def judge_sweep(outcome: JudgedTest) -> None:
-    uncertainty, doubt = outcome.setup.uncertainty, ""
+    doubt = ""
     if outcome.setup.timing == "none":
         if isinstance(outcome.observations[0].point.signal.change, Modulation | Ramp):
             doubt = "the signal's start was fitted to the PMU's own reports, which hides a timing error"
         _judge_without_utc(outcome, doubt)
     else:
         _judge_tve(outcome)
-    for quantity, guard in (("fe_hz", uncertainty.fe_hz), ("rfe_hz_s", uncertainty.rfe_hz_s)):
-        value, worst = _sweep(outcome, quantity, lambda seen: abs(getattr(seen, quantity)))  # noqa: B023
+    for quantity in ("fe_hz", "rfe_hz_s"):
+        _, worst = _sweep(outcome, quantity, lambda seen: abs(getattr(seen, quantity)))  # noqa: B023
         detail = f"worst at {worst.point.label}{_extent(outcome, quantity)}"
-        outcome.judge(quantity, value, detail, guard=guard, doubt=doubt)
+        errors = [(seen, largest(getattr(seen, quantity))) for seen in outcome.observations]
+        outcome.judge_points(quantity, errors, detail, doubt=doubt)
 
 
 def judge_ramp(outcome: JudgedTest) -> None:
@@ -62,13 +63,11 @@ def judge_in_passing(
             outcome.judge(quantity, sizes[worst], "")
             continue
         seen, beyond = observations[worst], errors[worst] > limit.value
-        guard = getattr(outcome.setup.uncertainty, quantity)
-        guard += seen.reference_percent if quantity == "tve_percent" else 0.0
         detail = (
             f"{beyond.sum()} of {len(beyond)} reports of {seen.point.label} are beyond the steady-state "
             f"limit, the first {seen.time_s[beyond].min():.3g} s into it"
         )
-        outcome.judge(quantity, sizes[worst], detail, guard=guard, limit=limit)
+        outcome.judge_points(quantity, list(zip(observations, sizes, strict=True)), detail, limit=limit)
 
 
 def _errors(seen: Observation, quantity: str, without_utc: bool) -> Floats:
@@ -79,13 +78,10 @@ def _errors(seen: Observation, quantity: str, without_utc: bool) -> Floats:
 
 def _judge_tve(outcome: JudgedTest) -> None:
     value, worst = _sweep(outcome, "tve_percent", lambda seen: _of_worst_channel(tve_percent(seen)))
-    sizes = np.array([largest(tve_percent(seen)) for seen in outcome.observations])
-    guards = outcome.setup.uncertainty.tve_percent + np.array(
-        [seen.reference_percent for seen in outcome.observations]
-    )
-    bounds = float(np.fmax.reduce(sizes - guards)), float(np.fmax.reduce(sizes + guards))
     detail = "" if math.isnan(value) else _explain_tve(outcome, worst) + _extent(outcome, "tve_percent")
-    outcome.judge("tve_percent", value, detail, bounds=bounds)
+    outcome.judge_points(
+        "tve_percent", [(seen, largest(tve_percent(seen))) for seen in outcome.observations], detail
+    )
     for name in outcome.observations[0].ratios:
         errors = [largest(abs(seen.ratios[name] - 1)) for seen in outcome.observations if name in seen.ratios]
         outcome.tve_by_channel[name] = 100 * largest(errors)

@@ -7,7 +7,9 @@ from hil.bench.reports import CHANNELS
 from hil.procedures.compliance.campaign import Campaign
 from hil.procedures.compliance.findings import Finding, JudgedTest
 from hil.procedures.compliance.quantities import ERRORS, QUANTITIES
+from hil.procedures.compliance.stream import NAME as STREAM
 from hil.procedures.compliance.suite import known_test
+from hil.results.check import Check, Verdict
 from hil.results.sections import Cell, Listing, Table
 
 _TIMING = {
@@ -42,6 +44,10 @@ def bench_table(campaign: Campaign) -> Table:
         "Uncertainty": f"TVE {uncertainty.tve_percent:.3g} %, FE {uncertainty.fe_hz:g} Hz, "
         f"RFE {uncertainty.rfe_hz_s:g} Hz/s, time {uncertainty.time_us:g} µs, latency {latency}",
     }
+    if setup.highest_hz:
+        rows["Bandwidth"] = f"{setup.highest_hz:g} Hz"
+    if setup.input_rate_hz:
+        rows["PMU's input"] = f"{setup.input_rate_hz} sampled values a second"
     if setup.unproven:
         rows["Uncertainty"] = "unknown"
     return Table("Bench", ("Item", "Value"), list(rows.items()), on_console=False)
@@ -54,7 +60,7 @@ def margin_percent(finding: Finding) -> float | None:
     return round(100 * (1 - (finding.check.value + finding.uncertainty) / finding.limit.value), 1)
 
 
-def verdicts_table(outcomes: Sequence[JudgedTest]) -> Table:
+def verdicts_table(outcomes: Sequence[JudgedTest], of_stream: Sequence[Check]) -> Table:
     rows: list[Sequence[Cell]] = []
     for outcome in outcomes:
         margins = [
@@ -73,6 +79,9 @@ def verdicts_table(outcomes: Sequence[JudgedTest]) -> Table:
             name = f"{outcome.test} ‡"
         errors = map(outcome.values.get, ERRORS)
         rows.append((name, outcome.verdict, len(outcome.observations), *errors, margin, remark))
+    if of_stream:
+        verdict = Verdict.worst(check.verdict for check in of_stream)
+        rows.append((STREAM, verdict, *[None] * 5, "(every frame)"))
     columns = (
         "Test",
         "Verdict",

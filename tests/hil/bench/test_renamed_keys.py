@@ -3,7 +3,7 @@
 import pytest
 
 import hil
-from hil.bench.rig.bench import facts_of
+from hil.bench.rig.description import facts_of
 from hil.bench.rig.file import find_rig, load_rig
 from hil.parsing.toml import parse_model
 from pmu_emulator.phasor_level.settings import PhasorLevelSettings

@@ -48,8 +48,8 @@ def test_a_dry_run_measures_nothing_and_gives_the_time(cli, tmp_path):
     outcome = cli("qualify", "--tests", "frequency,ramp", "--dry-run", "--json", "--out", tmp_path)
     printed = json.loads(outcome.stdout)
     assert outcome.exit_code == 0 and "verdict" not in printed
-    assert [test["points"] for test in printed["tests"]] == [41, 2]
-    assert (printed["signal_s"], printed["bench_s"]) == (41 * 7 + 2 * 6, 41 * 9 + 2 * 8)
+    assert [test["points"] for test in printed["tests"]] == [47, 2]
+    assert (printed["signal_s"], printed["bench_s"]) == (47 * 7 + 2 * 6, 47 * 9 + 2 * 8)
     assert not (tmp_path / "campaign.json").exists()
 
 

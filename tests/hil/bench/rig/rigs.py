@@ -2,10 +2,14 @@
 
 import tomllib
 
+import numpy as np
 import tomli_w
 
+from hil.bench.interface import Mode
+from hil.bench.rig import open_stations
 from hil.bench.signal import Signal
 from hil.parsing.builtin import data_dir
+from hil.procedures.closed_loop.played import play_buses
 
 
 def shipped(name="virtual"):
@@ -39,3 +43,11 @@ def at_addresses(folder, source, pmu):
 
 def signal(volts=70.0, amperes=1.0, hertz=60.0, duration_s=4, change=None):
     return Signal(60, hertz, volts, amperes, duration_s, change=change)
+
+
+def play(rig, voltages, seconds, nominal_hz=60, rate=30, error_s=np.zeros_like):
+    """By station, as `run --rig` does."""
+    with open_stations(rig, Mode("P", nominal_hz, rate), list(voltages)) as bench:
+        return play_buses(
+            bench, {name: (each, error_s) for name, each in voltages.items()}, nominal_hz, seconds
+        )

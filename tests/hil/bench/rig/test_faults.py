@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 
 from hil.bench.rig import open_rig
-from hil.bench.rig.playback import open_playback
 from hil.errors import BenchError
 from hil.instruments.errors import UnreachableError, UnsafeBenchError
 from hil.instruments.link import SerialInstrumentLink, VisaLink
-from tests.hil.bench.rig.rigs import saved, shipped, signal, variant
+from tests.hil.bench.rig.rigs import play, saved, shipped, signal, variant
 
 
 def live(instruments):
@@ -225,8 +224,8 @@ def test_a_lone_generator_that_drifts_is_noticed(tmp_path, locked):
 
     with open_rig(saved(tmp_path, data)) as bench, noticed():
         bench.measure(signal(hertz=58))
-    with open_playback(saved(tmp_path, data), 60, 30) as playback, noticed():
-        playback.play({"DUT": lambda time_s: np.exp(0.3j * time_s)}, 4)
+    with noticed():
+        play(saved(tmp_path, data), {"DUT": lambda time_s: np.exp(0.3j * time_s)}, 4)
 
 
 def test_a_fault_that_leaves_no_report_leaves_the_exchanges(cli, tmp_path):

@@ -55,7 +55,7 @@ def test_the_released_files_use_every_key():
 
 
 def test_the_manual_names_every_key_and_driver():
-    pages = ("rigs.md", "drivers.md", "virtual-rigs.md")
+    pages = ("rigs.md", "drivers.md")
     text = "".join((DOCS / page).read_text(encoding="utf-8") for page in pages)
     quoted = {word for span in re.findall("`([^`\n]+)`", text) for word in re.findall(r"[\w-]+", span)}
     ours = {key for model, key in EVERY_KEY if model.__module__.startswith("hil.")}

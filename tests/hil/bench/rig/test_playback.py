@@ -5,10 +5,9 @@ import json
 import numpy as np
 import pytest
 
-from hil.bench.rig.playback import open_playback
 from hil.errors import BenchError, InputError
 from hil.sources.streams.align import voltage_of
-from tests.hil.bench.rig.rigs import saved, shipped, variant
+from tests.hil.bench.rig.rigs import play, saved, shipped, variant
 
 
 def wandering(time_s):
@@ -37,10 +36,9 @@ def two_pmus(folder):
 
 def test_each_pmu_reports_its_own_bus(tmp_path):
     voltages = {"A": wandering, "B": turning}
-    with open_playback(two_pmus(tmp_path), 50, 25) as playback:
-        played = playback.play(voltages, 5)
+    played = play(two_pmus(tmp_path), voltages, 5, 50, 25)
     for station, voltage_pu in voltages.items():
-        samples, time_s = played[station].samples, played[station].time_s
+        samples, time_s = played[station].voltages, played[station].time_s
         within = (time_s >= 0) & (time_s < 5)
         assert within.sum() == 125
         true = voltage_pu(time_s[within])
@@ -48,27 +46,23 @@ def test_each_pmu_reports_its_own_bus(tmp_path):
 
 
 def test_what_cannot_be_played_is_refused(tmp_path):
-    with open_playback("virtual", 60, 30) as playback:
-        with pytest.raises(InputError, match="1,209,000 points, and gen1 holds 1,000,000"):
-            playback.play({"DUT": wandering}, 400)
-        with pytest.raises(InputError, match="above the safe limit"):
-            playback.play({"DUT": lambda time_s: 2 * turning(time_s)}, 5)
-    with pytest.raises(InputError, match="needs a rig with 1PPS"), open_playback("virtual-serial", 60, 30):
-        pass
+    with pytest.raises(InputError, match="1,209,000 points, and gen1 holds 1,000,000"):
+        play("virtual", {"DUT": wandering}, 400)
+    with pytest.raises(InputError, match="above the safe limit"):
+        play("virtual", {"DUT": lambda time_s: 2 * turning(time_s)}, 5)
+    with pytest.raises(InputError, match="needs a rig with 1PPS"):
+        play("virtual-serial", {"DUT": turning}, 5)
     data = shipped()
     data["pmu"].append(data["pmu"][0] | {"station": "TWIN"})
-    with (
-        open_playback(saved(tmp_path, data), 60, 30) as playback,
-        pytest.raises(InputError, match="two buses"),
-    ):
-        playback.play({"DUT": turning, "TWIN": wandering}, 5)
+    with pytest.raises(InputError, match="two buses"):
+        play(saved(tmp_path, data), {"DUT": turning, "TWIN": wandering}, 5)
 
 
 @pytest.mark.parametrize(("rig", "kind"), [("virtual", "cut-signal"), ("virtual-tektronix", "no-10mhz")])
 def test_a_fault_during_the_run_is_the_benchs(tmp_path, rig, kind):
     fault = {"source": "gen2", "kind": kind, "after_s": 3.0}
-    with open_playback(variant(tmp_path, rig, fault=[fault]), 60, 30) as playback, pytest.raises(BenchError):
-        playback.play({"DUT": turning}, 8)
+    with pytest.raises(BenchError):
+        play(variant(tmp_path, rig, fault=[fault]), {"DUT": turning}, 8)
 
 
 @pytest.mark.parametrize(("skew_ppm", "offset_us", "status"), [(12.0, 0.0, 0), (0.0, 60.0, 1)])

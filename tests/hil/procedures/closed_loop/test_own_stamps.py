@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import hil
-from hil.bench.rig.playback import open_playback
 from hil.procedures.closed_loop.own_error import OwnError
+from hil.procedures.closed_loop.own_stamps import audit_of, frames_check, stamps_check
 from hil.scenario import load_scenario
+from tests.hil.bench.rig.rigs import play, shipped
 from tests.hil.procedures.closed_loop.test_run_on_rig import outcome, rig, scenario
 
 SECONDS = 8
@@ -16,18 +17,26 @@ SECONDS = 8
 
 @pytest.fixture(scope="module")
 def played():
-    with open_playback(rig(), 60, 30) as playback:
-        return playback.play({"DUT": lambda time_s: np.ones(len(time_s), complex)}, SECONDS)["DUT"]
+    return play(shipped(), {"DUT": lambda time_s: np.ones(len(time_s), complex)}, SECONDS)["DUT"]
+
+
+def changed(played, **columns):
+    return replace(played, reports=replace(played.reports, **columns))
 
 
 def own(played, **columns):
-    return OwnError(replace(played, samples=replace(played.samples, **columns)), SECONDS, 1.0)
+    return OwnError(changed(played, **columns), SECONDS, 1.0)
+
+
+def stamps(played, **columns):
+    played = changed(played, **columns)
+    return stamps_check(played, audit_of(played, 30), 30)
 
 
 @pytest.mark.parametrize(("frames", "verdict"), [(0, "pass"), (30, "fail"), (-30, "fail"), (1, "fail")])
 def test_stamps_that_jump_fail(played, frames, verdict):
-    moved_ns = played.samples.time_ns + round(frames * 1e9 / 30) * (played.time_s >= 4)
-    assert own(played, time_ns=moved_ns).stamps_check().verdict == verdict
+    moved_ns = played.reports.time_ns + round(frames * 1e9 / 30) * (played.time_s >= 4)
+    assert stamps(played, time_ns=moved_ns).verdict == verdict
 
 
 @pytest.mark.parametrize(
@@ -41,21 +50,44 @@ def test_stamps_that_jump_fail(played, frames, verdict):
     ],
 )
 def test_what_a_network_may_explain_fails_nothing(played, late_ms, verdict):
-    arrival_ns = played.samples.arrival_ns + np.rint(1e6 * late_ms(played.time_s)).astype(np.int64)
-    assert own(played, arrival_ns=arrival_ns).stamps_check().verdict == verdict
+    arrival_ns = played.reports.arrival_ns + np.rint(1e6 * late_ms(played.time_s)).astype(np.int64)
+    assert stamps(played, arrival_ns=arrival_ns).verdict == verdict
 
 
 def test_lost_frames_are_no_jump(played):
-    gappy = replace(played, samples=played.samples[(played.time_s < 3) | (played.time_s >= 4)])
-    assert own(gappy).stamps_check().verdict == "pass"
+    kept, reports = (played.time_s < 3) | (played.time_s >= 4), played.reports
+    columns = {name: each[kept] for name, each in vars(reports).items() if isinstance(each, np.ndarray)}
+    phasors = {name: each[kept] for name, each in reports.phasors.items()}
+    assert stamps(played, **columns, phasors=phasors).verdict == "pass"
 
 
-def test_a_frame_that_lacks_one_phase_answers_for_the_others(played):
-    phasors = played.samples.phasors.copy()
-    phasors[-60, 1] = np.nan
-    assert own(played, phasors=phasors).tve_check().verdict == "pass"
-    phasors[-60, 0] *= 1.05
-    assert own(played, phasors=phasors).tve_check().verdict == "fail"
+def test_stamps_off_the_grid_fail_and_corrupt_frames_bar_a_pass(played):
+    assert stamps(played, time_ns=played.reports.time_ns + 50_000 * (played.time_s == 4)).verdict == "fail"
+    assert frames_check("DUT", audit_of(played, 30)) is None
+    assert "2 corrupt" in frames_check("DUT", audit_of(changed(played, corrupt=2), 30)).detail
+
+
+@pytest.mark.parametrize("kind", "VI")
+def test_a_frame_that_lacks_one_phase_answers_for_the_others(played, kind):
+    phasors = {name: each.copy() for name, each in played.reports.phasors.items()}
+    phasors[kind + "B"][-60] = np.nan
+    assert own(played, phasors=phasors).tve_check(kind).verdict == "pass"
+    phasors[kind + "A"][-60] *= 1.05
+    assert own(played, phasors=phasors).tve_check(kind).verdict == "fail"
+
+
+@pytest.mark.parametrize(
+    ("fe_hz", "rfe_hz_s", "verdicts"),
+    [(0.004, 0.3, ["pass", "pass"]), (0.006, 0, ["fail", "pass"]), (0, 0.5, ["pass", "fail"])],
+)
+def test_one_wrong_frequency_or_rocof_fails(played, fe_hz, rfe_hz_s, verdicts):
+    one, reports = played.time_s == 4.5, played.reports
+    wrong = own(
+        played,
+        frequency_hz=reports.frequency_hz + fe_hz * one,
+        rocof_hz_s=reports.rocof_hz_s + rfe_hz_s * one,
+    )
+    assert [each.check.verdict for each in wrong.rate_errors()] == verdicts
 
 
 def test_a_pmu_whose_clock_steps_by_a_second_gets_no_pass():

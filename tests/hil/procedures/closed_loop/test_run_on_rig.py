@@ -5,14 +5,21 @@ import re
 import numpy as np
 import pytest
 
-from hil.bench.rig.playback import open_playback
+import hil
+from hil.bench.emulated import emulated_pmu
+from hil.bench.ideal import IdealSource
+from hil.bench.interface import Mode
+from hil.bench.listening import DeviceTap
 from hil.errors import InputError
 from hil.procedures.closed_loop.playable import refuse_what_no_rig_plays
 from hil.procedures.closed_loop.real import fitted_to_rig
 from hil.procedures.closed_loop.run import run
 from hil.scenario import load_scenario
 from hil.scenario.model import ScenarioPmu
-from tests.hil.bench.rig.rigs import shipped
+from pmu_emulator.timing import VirtualTime
+from pmu_emulator.waveform_level.settings import WaveformLevelSettings
+from tests.hil.bench.rig.rigs import play, shipped
+from tests.hil.procedures.compliance import faulty_algorithms as faulty
 
 GENERATOR_RIGS = ["virtual", "virtual-rigol", "virtual-siglent", "virtual-tektronix"]
 STEP = {"time_faults": [{"start_s": 10, "step_us": 30}]}
@@ -60,9 +67,8 @@ def test_what_is_played_is_what_a_pmu_with_that_clock_reports():
     clock = {"offset_us": 7.0, "skew_ppm": -30.0}
 
     def reported(device, error_s):
-        with open_playback(rig(**device), 50, 50) as playback:
-            played = playback.play({"DUT": lambda time_s: np.exp(2j * time_s)}, 2, {"DUT": error_s})["DUT"]
-        return played.samples.phasors[(played.time_s >= 0) & (played.time_s < 2)]
+        played = play(rig(**device), {"DUT": lambda time_s: np.exp(2j * time_s)}, 2, 50, 50, error_s)["DUT"]
+        return played.voltages.phasors[(played.time_s >= 0) & (played.time_s < 2)]
 
     imposed = reported({"skew_ppm": 0.0}, lambda time_s: 7e-6 - 30e-6 * (time_s % 1))
     own = reported(clock, np.zeros_like)
@@ -192,3 +198,32 @@ def test_so_is_a_key_that_is_added_later_unless_it_has_its_default():
     later = Later(station="DUT", bus=57, outlier_percent=0, sparkle=1)
     with pytest.raises(InputError, match="sparkle: a rig cannot impose"):
         refuse_what_no_rig_plays(loaded.model_copy(update={"pmu": (later,)}), ["DUT"])
+
+
+def test_frequency_rocof_and_currents_are_judged_on_any_bench():
+    def wrong(algorithm):
+        mode, timeline = Mode("P", 60, 30), VirtualTime(1_800_000_000 * 10**9)
+        source = IdealSource(timeline)
+        pmu = emulated_pmu(
+            WaveformLevelSettings(), mode, source.waveform, timeline.now_ns(),
+            rated_voltage_v=70, rated_current_a=5, algorithm=algorithm,
+        )  # fmt: skip
+        bench = hil.Bench(
+            hil.Setup("Mine", "pps", hil.Uncertainty(), 70, 5), source, DeviceTap(pmu, timeline)
+        )
+        return list(outcome(scenario({"skew_ppm": 20}, 4, frequency={"offset_hz": 0.02}), bench)[2])
+
+    def careless(window):
+        phasors, frequency_hz, rocof_hz_s = faulty.dead_band(window)
+        return phasors * np.repeat([1, 1.02], 3), frequency_hz, rocof_hz_s + 0.5
+
+    assert wrong(None) == []
+    assert wrong(careless) == ["DUT raw TVE of the currents", "DUT own FE", "DUT own RFE"]
+
+
+def test_currents_that_the_rig_cannot_play_are_left_off_and_said_to_be():
+    weak = shipped()
+    weak["limits"]["amperes"] = 0.5
+    result = run(scenario(duration_s=3), rig=weak)
+    assert result.verdict == "pass" and result.to_json()["pmus"][0]["own_current_tve_percent"] is None
+    assert any("Not judged: the currents of DUT, since IA would reach" in note for note in result.notes)

@@ -47,6 +47,12 @@ def no_rocof(window):
     return *P_CLASS(window)[:2], 0.0
 
 
+def dead_band(window):
+    """It reports exactly the nominal frequency within 50 mHz of it."""
+    phasors, frequency_hz, rocof_hz_s = P_CLASS(window)
+    return phasors, 60.0 if abs(frequency_hz - 60) < 0.05 else frequency_hz, rocof_hz_s
+
+
 def compressing(window):
     """Its current inputs saturate softly."""
     phasors, frequency_hz, rocof_hz_s = P_CLASS(window)

@@ -1,7 +1,10 @@
 """A test set that plays exported files, and PMUs to play them into."""
 
 import csv
+import struct
+from binascii import crc_hqx
 from dataclasses import dataclass, replace
+from functools import cache
 
 import comtrade
 import dpkt
@@ -14,6 +17,12 @@ from pmu_emulator.waveform_level.settings import WaveformLevelSettings
 
 START_S = 1_800_000_000
 TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
+
+
+def samples_of(cfg):
+    """Much quicker than `read_back`, to which the tests hold the same files."""
+    scales = [float(line.split(",")[5]) for line in cfg.read_text().splitlines()[2:8]]
+    return np.fromfile(cfg.with_suffix(".dat"), "<i2").reshape(-1, 10)[:, 4:] * scales
 
 
 def listed(folder):
@@ -118,12 +127,66 @@ def through_hann_pmu(samples, sample_rate_hz, rate=30):
     )
 
 
+def resampled(samples, file_hz, player_hz, fast_ppm=0.0):
+    """As a test set does: linearly, and on a sample clock of its own."""
+    at = np.arange(len(samples) * player_hz // file_hz) * (file_hz / player_hz * (1 + fast_ppm / 1e6))
+    return np.column_stack([np.interp(at, np.arange(len(samples)), column) for column in samples.T])
+
+
+@dataclass
+class Wire:
+    """A table's reports as C37.118 frames, packed here by hand. The columns may be edited first."""
+
+    table: Table
+    start_s: int = START_S
+
+    def __post_init__(self):
+        self.table = Table(*(column.copy() for column in vars(self.table).values()))
+        self.time_s = self.table.time_s
+        self.tag_s, self.late_s = self.time_s.copy(), np.full(len(self.time_s), 0.03)
+        self.stat, self.damage = np.zeros((2, len(self.time_s)), int)
+        self.sent = np.ones(len(self.time_s), bool)
+
+    def frames(self):
+        def frame(sync, time_s, body, damage=0):
+            second, micro = divmod(round(1e6 * time_s), 10**6)
+            head = struct.pack(">HHHII", sync, 16 + len(body), 7, self.start_s + second, micro)
+            return head + body + (crc_hqx(head + body, 0xFFFF) ^ damage).to_bytes(2)
+
+        names = b"".join(name.ljust(16) for name in (b"VA", b"VB", b"VC", b"IA", b"IB", b"IC"))
+        pmu = struct.pack(">IH16sHHHHH", 10**6, 1, b"VENDOR".ljust(16), 7, 0xE, 6, 0, 0) + names
+        yield (
+            frame(0xAA31, 0, pmu + struct.pack(">6I3H", *[1] * 3, *[1 << 24] * 3, 0, 1, 30)),
+            self.start_s * 10**9,
+        )
+        table, arrival_s = self.table, self.time_s + self.late_s
+        values = np.column_stack([table.phasors.view(float), table.frequency_hz, table.rocof_hz_s]).astype(
+            ">f4"
+        )
+        for at in np.argsort(arrival_s, kind="stable"):
+            if self.sent[at]:
+                body = int(self.stat[at]).to_bytes(2) + values[at].tobytes()
+                came_ns = self.start_s * 10**9 + round(1e9 * arrival_s[at])
+                yield frame(0xAA01, self.tag_s[at], body, int(self.damage[at])), came_ns
+
+    def save(self, path):
+        if path.suffix == ".pcap":
+            return capture(path, self.frames())
+        path.write_bytes(b"".join(frame for frame, _ in self.frames()))
+        return path
+
+
+@cache
+def _headers(size):
+    udp = dpkt.udp.UDP(sport=4713, dport=4713, ulen=8 + size, data=bytes(size))
+    ip = dpkt.ip.IP(src=bytes([127, 0, 0, 2]), dst=bytes([127, 0, 0, 1]), p=17, data=udp)
+    return bytes(dpkt.ethernet.Ethernet(data=ip))[: -size - 2] + bytes(2)  # UDP's checksum is optional
+
+
 def capture(path, frames):
     """The frames as a pcap of UDP, by somebody else's writer."""
     with path.open("wb") as file:
         writer = dpkt.pcap.Writer(file)
         for frame, at_ns in frames:
-            udp = dpkt.udp.UDP(sport=4713, dport=4713, ulen=8 + len(frame), data=frame)
-            ip = dpkt.ip.IP(src=bytes([127, 0, 0, 2]), dst=bytes([127, 0, 0, 1]), p=17, data=udp)
-            writer.writepkt(bytes(dpkt.ethernet.Ethernet(data=ip)), at_ns / 1e9)
+            writer.writepkt(_headers(len(frame)) + frame, at_ns / 1e9)
     return path

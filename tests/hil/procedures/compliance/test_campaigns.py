@@ -63,7 +63,7 @@ def copy(finished, tmp_path):
 
 def test_an_interrupted_campaign_resumes_to_the_same_result(finished, tmp_path):
     with pytest.raises(KeyboardInterrupt):
-        qualify(**PLAN, out=tmp_path, progress=stopping_after(4))
+        qualify(**PLAN, out=tmp_path, progress=stopping_after(5))
     unfinished = judge_campaign(tmp_path)
     assert [test["verdict"] for test in unfinished.data["tests"]] == ["pass", "inconclusive", "inconclusive"]
     assert "unfinished: 1 of 2" in unfinished.data["tests"][1]["not_run"]
@@ -71,7 +71,7 @@ def test_an_interrupted_campaign_resumes_to_the_same_result(finished, tmp_path):
     resumed = qualify(**PLAN, out=tmp_path, progress=stopping_after(None, measured := []))
     assert len(measured) == 3
     assert resumed.checks == finished[1].checks
-    assert resumed.notes[-1].startswith("Resumed") and "4 of 7 points" in resumed.notes[-1]
+    assert resumed.notes[-1].startswith("Resumed") and "5 of 8 points" in resumed.notes[-1]
     assert judge_campaign(tmp_path).notes == resumed.notes
 
 
@@ -204,7 +204,7 @@ def test_the_raw_frames_are_an_ordinary_source(finished, cli):
         ("campaign.json", lambda data: data.replace(b'"rate": 10', b'"rate": "x"'), "mode.rate"),
         (
             "campaign.json",
-            lambda data: data.replace(b'"format_version": 1', b'"format_version": 2'),
+            lambda data: data.replace(b'"format_version": 2', b'"format_version": 3'),
             "upgrade",
         ),
     ],

@@ -41,6 +41,7 @@ DEFECTS = {
     "tag at the end, step": (END_TAG, "magnitude_step: delay", None, "after the step"),
     "tag at the end, ramp": (END_TAG, "ramp: FE", END_TAG_S, "Hz/s"),
     "no ROCOF, modulation": ({"algorithm": faulty.no_rocof}, "phase_modulation: RFE", 0.8 * math.pi, "2 Hz"),
+    "dead band": ({"algorithm": faulty.dead_band}, "frequency: FE", 0.02, "at 60.02 Hz"),
     "swapped phases": ({"phase_order": "ACB"}, "voltage: TVE", None, "phases are swapped"),
     "late reports": ({"processing_ms": 60}, "latency: latency", 60 + 1000 * (16 + 6) / 960, "modelled"),
     "ringing": (RINGING, "magnitude_step: overshoot", None, "-10 %"),

@@ -23,7 +23,7 @@ uncertainty = {{ magnitude_percent = {}, time_us = {}, phase_deg = 0, frequency_
 def exported(tmp_path_factory):
     folder = tmp_path_factory.mktemp("export")
     hil.export_campaign(folder, rate=30, tests="voltage", quick=True, sample_rate_hz=HZ)
-    files = [players.read_back(path) for path in players.listed(folder)]
+    files = [players.samples_of(path) for path in players.listed(folder)]
     return folder, players.through_hann_pmu(players.joined(files, HZ), HZ)
 
 

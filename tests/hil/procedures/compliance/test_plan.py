@@ -19,7 +19,9 @@ def test_the_sweeps_span_the_required_ranges(mode):
         return sorted({point.swept for point in points if point.test == test})
 
     range_hz = 2 if is_p or rate <= 10 else rate / 5 if rate < 25 else 5
-    assert swept("frequency") == pytest.approx(
+    near = [each for each in swept("frequency") if 0 < abs(each - hz) < 0.05]
+    assert min(near) < hz - 0.03 and max(near) > hz + 0.03 and min(abs(np.array(near) - hz)) < 0.011
+    assert [each for each in swept("frequency") if each not in near] == pytest.approx(
         np.linspace(hz - range_hz, hz + range_hz, round(20 * range_hz) + 1)
     )
     assert swept("voltage") == list(range(80 if is_p else 10, 121, 10))

@@ -33,7 +33,7 @@ rocof_hz_s = 0.01
 def exported(factory, plan, file_length_s):
     folder = factory.mktemp("export")
     hil.export_campaign(folder, **plan, sample_rate_hz=HZ, file_length_s=file_length_s)
-    return folder, [players.read_back(path) for path in players.listed(folder)]
+    return folder, [players.samples_of(path) for path in players.listed(folder)]
 
 
 @pytest.fixture(scope="module")
@@ -92,6 +92,7 @@ def test_the_files_hold_the_signals_in_the_form_that_players_take(small):
     assert (
         abs(small[1][0][5 * HZ : 12 * HZ] - at_80_percent) <= np.sqrt(2) * np.repeat([84, 5], 3) / 65_000
     ).all()
+    assert np.allclose(np.array(record.analog).T, small[1][0], rtol=0, atol=1e-4)
     assert [len(samples) / HZ for samples in small[1]] == [26, 24]
     assert "whole second" in (small[0] / "operator.html").read_text("utf-8")
 

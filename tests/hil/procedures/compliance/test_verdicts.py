@@ -241,3 +241,9 @@ def test_verdicts_on_unconfirmed_limits_and_modelled_latency_are_marked():
     assert "modelled" in check_of(result, "latency: latency").detail
     assert "modelled" not in check_of(qualify_on("latency", modelled_time=False), "latency: latency").detail
     assert result.notes[0].startswith("Pre-compliance")
+
+
+@pytest.mark.parametrize("wrong", [{"timing": "gps"}, {"wired": ("V1",)}, {"rated_voltage_v": 0}])
+def test_a_wrong_set_up_is_refused(wrong):
+    with pytest.raises(InputError, match="a bench's"):
+        qualify_on("voltage", **wrong)

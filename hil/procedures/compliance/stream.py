@@ -1,0 +1,105 @@
+"""The audit of a campaign's every frame, as checks, notes and an account. The same on every bench."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from hil.bench.audit import Audit
+from hil.procedures.compliance.observation import Observation
+from hil.results.check import Check, Verdict
+from hil.results.sections import Table
+
+NAME = "stream"
+_FLAWS = {
+    "lost": "Lost",
+    "corrupt": "Corrupt",
+    "repeated": "Repeated",
+    "flagged": "Flagged, or without a value",
+    "off_grid": "Tagged off the reporting instants",
+}
+
+
+@dataclass(frozen=True)
+class Audited:
+    """The frames of one point on a bench, or of one playing of a file."""
+
+    place: str
+    audit: Audit
+    mended: bool = False  # its flaws may be the bench's, and another playing had none
+    remedy: str = ""
+
+    @staticmethod
+    def of_point(seen: Observation, mended: bool = False) -> "Audited":
+        return Audited(f"{seen.point.test} at {seen.point.label}", seen.audit, mended)
+
+
+def stream_checks(audits: Sequence[Audited]) -> Iterator[Check]:
+    """A check appears only where something is wrong."""
+    if wrong := [each for each in audits if each.audit.off_grid]:
+        count = sum(each.audit.off_grid for each in wrong)
+        detail = f"its time tags are not the reporting instants, first in {wrong[0].place}"
+        yield Check(f"{NAME}: time tags off the grid", count, 0, "frames", Verdict.FAIL, detail, "time_tags")
+    if wrong := [each for each in audits if each.audit.jump_s]:
+        jump_s = wrong[0].audit.jump_s
+        detail = (
+            f"its time tags jump by {jump_s:+.3g} s against the frames' arrival, in {wrong[0].place}; "
+            "no signal or network can cause that"
+        )
+        yield Check(f"{NAME}: time tags jump", abs(jump_s), 0, "s", Verdict.FAIL, detail, "time_tags")
+    elif wrong := [each for each in audits if each.audit.reused_tags]:
+        count = sum(each.audit.reused_tags for each in wrong)
+        detail = f"it gave different measurements the same time tag, first in {wrong[0].place}"
+        yield Check(f"{NAME}: time tags used twice", count, 0, "frames", Verdict.FAIL, detail, "time_tags")
+    if flawed := [each for each in audits if each.audit.flaws and not each.mended]:
+        first = max(flawed, key=lambda each: each.audit.recurring)
+        parts = [
+            f"of {first.audit.frames:,} frames in {first.place}: {first.audit.flaws}",
+            f"likewise in {len(flawed) - 1} more" if flawed[1:] else "",
+            first.remedy,
+        ]
+        detail = "; ".join(filter(None, parts))
+        yield Check(f"{NAME}: completeness", None, None, "", Verdict.INCONCLUSIVE, detail, "completeness")
+
+
+def stream_notes(audits: Sequence[Audited]) -> Iterator[str]:
+    if flaws := [f"{count:,} {name.replace('_', ' ')}" for name in _FLAWS if (count := _sum(audits, name))]:
+        mended = sum(bool(each.mended and each.audit.flaws) for each in audits)
+        yield f"Of {_sum(audits, 'frames'):,} frames audited: {', '.join(flaws)}." + (
+            f" A flawless playing makes up for {mended} that had flaws." if mended else ""
+        )
+    if excused := _sum(audits, "excused"):
+        yield (
+            f"{excused:,} frames were flagged invalid or had no value while the signal jumped, or was below "
+            "the range of the class. That is allowed."
+        )
+    if loose := _sum(audits, "loose_time"):
+        yield (
+            f"In {loose:,} frames STAT claims sync, yet gives a time quality that is worse than 10 µs or "
+            "unknown, or a time since it lost its lock. A concentrator may discard such frames."
+        )
+
+
+def frame_account(audits: Sequence[Audited], received: int, audited: int, compared: int) -> dict[str, int]:
+    return {
+        "received": received,
+        "compared": compared,
+        "audited_only": audited - compared,
+        "not_judged": received - audited,
+        **{name: _sum(audits, name) for name in _FLAWS},
+    }
+
+
+def frames_table(account: dict[str, int], by_playback: bool) -> Table:
+    outside = "No file was playing, or its marks were not found" if by_playback else ""
+    rows = [
+        ("Received", account["received"], ""),
+        ("Compared with the signal", account["compared"], "And audited"),
+        ("Audited only", account["audited_only"], "Between the points, or while the PMU settled"),
+        ("Not judged", account["not_judged"], outside),
+        *((label, account[name], "") for name, label in _FLAWS.items()),
+    ]
+    caption = "The audit needs no true signal. It covers time tags, latency, checksums, flags and loss."
+    return Table("Frames", ("Frames", "Count", "Remark"), rows, caption, on_console=False)
+
+
+def _sum(audits: Sequence[Audited], count: str) -> int:
+    return sum(getattr(each.audit, count) for each in audits)
