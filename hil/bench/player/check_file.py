@@ -18,7 +18,7 @@ _LEAST_SPUR = 3e-4  # of the fundamental: well above a PMU's noise
 
 
 @dataclass(frozen=True)
-class Probe:
+class ProbeTone:
     """A tone that comes back beside the fundamental if the file is resampled to one of these rates."""
 
     tone_hz: float
@@ -31,7 +31,7 @@ class PlayerCheck:
 
     playlist: Playlist
     signals: tuple[Signal, ...]
-    probes: tuple[Probe, ...]
+    probes: tuple[ProbeTone, ...]
 
 
 def plan_check(rated: Signal, mode: Mode, file_hz: int, settle_s: int) -> PlayerCheck:
@@ -47,7 +47,7 @@ def plan_check(rated: Signal, mode: Mode, file_hz: int, settle_s: int) -> Player
     return PlayerCheck(
         make_playlist(signals, mode, file_hz, LONGEST_FILE_S, settle_s),
         signals,
-        tuple(Probe(tone.frequency_hz, tuple(rates_hz)) for tone, rates_hz in tones.items()),
+        tuple(ProbeTone(tone.frequency_hz, tuple(rates_hz)) for tone, rates_hz in tones.items()),
     )
 
 

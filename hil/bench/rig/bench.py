@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
-from hil.bench.bus_signal import BusSignal
+from hil.bench.bus_waveform import BusWaveform
 from hil.bench.interface import Bench, Capture, Mode, Playable, Received, Setup
 from hil.bench.reports import Reports
 from hil.bench.rig.description import PROBE_S, device_of, facts_of, setup_of
@@ -75,7 +75,7 @@ class _RigBench(Bench):
         captures = {}
         for station, stream in zip(self.stations, streams, strict=True):
             signal, wires, locked = signals[station], list(demands[station]), True
-            assert isinstance(signal, BusSignal)
+            assert isinstance(signal, BusWaveform)
             reports = self._witnessed(Capture(origin_ns, stream), rig.pmu_named(station), demands[station])
             if not all(rig.source_named(wire.source).capabilities.reports_lock for wire in wires):
                 played_pu = signal.at((reports.time_ns - origin_ns) / NS_PER_S - signal.lead_s)

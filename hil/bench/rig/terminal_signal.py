@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from hil.bench.bus_signal import BusSignal
+from hil.bench.bus_waveform import BusWaveform
 from hil.bench.interface import Playable
 from hil.bench.rig.model import RigFile, RigPmu, Wire
 from hil.bench.signal import INPUTS, Floats, Signal
@@ -46,8 +46,8 @@ class TerminalSignal:
 
 def demands_of(signal: Playable, rig: RigFile, pmu: RigPmu) -> dict[Wire, TerminalSignal]:
     """An input at which the signal is nothing stays off."""
-    assert isinstance(signal, Signal | BusSignal)
-    if isinstance(signal, BusSignal):
+    assert isinstance(signal, Signal | BusWaveform)
+    if isinstance(signal, BusWaveform):
         is_steady, samples_a_cycle = signal.is_steady, _BUS_SAMPLES_A_CYCLE
         period_s = Fraction(signal.period_s) if signal.period_s else None
     else:

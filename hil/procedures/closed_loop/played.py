@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from hil.bench.bus_signal import BusSignal, ClockError, VoltagePu
+from hil.bench.bus_waveform import BusWaveform, ClockError, VoltagePu
 from hil.bench.interface import Bench, Capture, Setup
 from hil.bench.reports import Reports, decode
 from hil.bench.signal import INPUTS, Floats, Phasors, channel_value
@@ -24,7 +24,7 @@ class Played:
 
     station: str
     setup: Setup
-    signal: BusSignal
+    signal: BusWaveform
     capture: Capture
     reports: Reports
     without_currents: str = ""  # why its wired currents were not played
@@ -87,7 +87,7 @@ def play_buses(
         raise InputError(
             f"{bench.setup.name}: bus angles are against UTC, so a scenario needs a rig with 1PPS"
         )
-    signals = {name: BusSignal(*buses[name], nominal_hz, duration_s, setups[name]) for name in setups}
+    signals = {name: BusWaveform(*buses[name], nominal_hz, duration_s, setups[name]) for name in setups}
     if without_currents := bench.cannot_play_each(signals) or "":
         signals = {name: signal.without_currents() for name, signal in signals.items()}
         if reason := bench.cannot_play_each(signals):

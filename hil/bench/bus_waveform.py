@@ -20,7 +20,7 @@ _LEAD_S, _TAIL_S = 2, 1  # for the PMU's filter
 _LOAD_PU = 0.8 * np.exp(-1j * np.pi / 6)  # an admittance that keeps the current below its rated value
 
 
-class BusSignal:
+class BusWaveform:
     """The bus's voltage, and the current that it drives through a fixed load.
 
     A PMU whose clock is ahead by d samples early, and sees v(t - d). That is what a sound one is played.
@@ -53,7 +53,7 @@ class BusSignal:
     def at(self, time_s: Floats) -> Phasors:
         return np.asarray(np.exp(self.logarithm_at(time_s)))
 
-    def without_currents(self) -> "BusSignal":
+    def without_currents(self) -> "BusWaveform":
         signal = copy.copy(self)
         signal.rated = self.rated * np.repeat([1, 0], 3)
         return signal
