@@ -155,6 +155,16 @@ def test_a_historians_export(tmp_path, cli):
     assert found(hil.compare(flagged, exported(export, SOUND))) == {"NORTH flags_lost": 1}
 
 
+def test_a_table_of_angles_alone_is_judged_by_its_angles(tmp_path):
+    sent = write_capture(tmp_path / "in.pcap", *sent_streams(INPUTS[:1]))
+    columns = '[[station]]\nname = "NORTH"\n[[station.phasor]]\nname = "VA"\nkind = "voltage"\nangle = 3'
+    (tmp_path / "map.toml").write_text(f"time = 1\n{columns}")
+    turned = edited(SOUND, [9], lambda cell, _: replace(cell, phasors=(cell.phasors[0] * cmath.exp(0.001j),)))
+    options = hil.ReadOptions(columns=tmp_path / "map.toml")
+    result = hil.compare(sent, exported(tmp_path / "out.csv", turned), options=options)
+    assert (found(result), "the magnitude of VA" in result.not_judged) == ({"NORTH changed": 1}, True)
+
+
 def test_reading_options_describe_the_export_and_not_a_recording(tmp_path):
     hil.record(write_capture(tmp_path / "in.pcap", *sent_streams(INPUTS[:1])), tmp_path / "in.parquet")
     export = exported(
