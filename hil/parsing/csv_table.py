@@ -130,7 +130,7 @@ class CsvTable(TextTable):
             lambda column: (as_text() if slab.is_numeric[column.index] else batch).column(column.index),
         )
         keys, heading = rows.labels(self._key)[1], self._header[self._key.index]
-        return rows if all(map(_begins_a_number, keys)) and heading not in keys else None
+        return rows if all(map(_begins_a_number, {key[:2] for key in keys})) and heading not in keys else None
 
     def _odd_blocks(self, raw: bytes, line: int) -> Iterator[Rows]:
         return self._in_blocks(self._checked(self._rows(self._separator, self._lines.texts(raw, line), line)))

@@ -5,12 +5,14 @@ import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hil.errors import InputError
 from hil.parsing.dates import DateOrderError, date_order_shown, fixed_zone, instants_s, named_zone, parse_date
+from hil.parsing.fractions import split_fractions
 from hil.parsing.headings import Heading
 from hil.parsing.table import CellError, distinct, quoted
 from pmu_emulator.timing import NS_PER_S
@@ -37,7 +39,6 @@ _DIGITS_OF_A_DATE = re.compile(r"20\d\d(0[1-9]|1[012])(0[1-9]|[12]\d|3[01])([01]
 _DATE_AND_HOUR = re.compile(r"[^:]{6,} \d\d?")
 ZONE_IN_HEADING = re.compile(r"(?:utc|gmt)(?: ?[+-] ?[\d:]+)?|[+-]\d\d:\d\d")
 _FRACTION = re.compile(r"(.*(?::\d\d|t\d{6}))[.,](\d+)(.*)")
-_PLAIN_FRACTION = re.compile(r"(\d+|[\dT /-]+:\d\d:\d\d)[.,](\d{1,9})(Z|[+-]\d\d:\d\d|)", re.ASCII)
 _FRACTION_AFTER_COLON = re.compile(r"(.*\d:\d\d:\d\d):(\d{3}|\d{6})()")
 _CLOCK = re.compile(r"(?:(.*?)(?:t|,? +|_))?(\d\d?):(\d\d)(?::(\d\d))? ?([ap]m)? ?(.*)")
 _COMPACT = re.compile(r"(\d{8})[t_ ](\d\d)(\d\d)(\d\d)() ?(.*)")
@@ -87,23 +88,19 @@ class TimeParser:
         self.repeated_s: dict[int, int] = {}  # local times that occur twice: the later instant of each
 
     def parse(self, cells: Sequence[str]) -> NDArray[np.int64]:
-        codes, texts = distinct(cells)
+        """Most cells differ from the one above only in the fraction of their second, and need no more."""
         self._seconds.clear()
-        times_ns: list[int] = []
-        second, second_ns = None, 0
-        for text in texts:
-            try:
-                # Most times differ from the one before only in the fraction of their second.
-                match = _PLAIN_FRACTION.fullmatch(text)
-                if match and match.group(1, 3) == second:
-                    times_ns.append(second_ns + int(match[2].ljust(9, "0")))
-                    continue
-                times_ns.append(self.one(text))
-                if match and (":" in match[1] or self._unit_ns == NS_PER_S):
-                    second, second_ns = match.group(1, 3), times_ns[-1] - int(match[2].ljust(9, "0"))
-            except (ValueError, OverflowError) as error:
-                raise CellError(cells.index(text), f"the time {quoted(text)} is unclear: {error}") from None
-        return np.array(times_ns, np.int64)[codes]
+        codes, texts = distinct(cells)
+        self._parsed(texts[0], cells)  # it settles the unit
+        is_new, fraction_ns = split_fractions(texts, self._unit_ns)
+        firsts_ns = np.array([self._parsed(text, cells) for text in compress(texts, is_new.tolist())])
+        return np.asarray((firsts_ns - fraction_ns[is_new])[np.cumsum(is_new) - 1] + fraction_ns)[codes]
+
+    def _parsed(self, text: str, cells: Sequence[str]) -> int:
+        try:
+            return self.one(text)
+        except (ValueError, OverflowError) as error:
+            raise CellError(cells.index(text), f"the time {quoted(text)} is unclear: {error}") from None
 
     def one(self, cell: str) -> int:
         text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).strip(" \t'=\"").lower()

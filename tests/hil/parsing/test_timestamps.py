@@ -95,3 +95,20 @@ def test_assuming_utc_is_said():
 def test_times_of_day_run_on_past_midnight():
     times = TimeParser(start="2024-03-31T23:59:59Z").parse(["23:59:59.5", "00:00:00.5"]) - NOON_NS
     assert times.tolist() == [43_199_500_000_000, 43_200_500_000_000]
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "after_ms"),
+    [
+        ("time", "1709294400.5 1709294400.25 1709294400.7e0 1709294400.8e0 1709294401 1709294401.5",
+         [0, -250, 200, 300, 500, 1000]),
+        ("time_s", "0.0 3.3e-02 3.4e-02 0.5 0.75 10.5 10.25", [0, 33, 34, 500, 750, 10_500, 10_250]),
+        ("time_min", "0.0 0.25 0.5", [0, 15_000, 30_000]),
+        ("time_ms", "1000 1020 120 130 10200 10300", [0, 20, -880, -870, 9200, 9300]),
+        ("time", "1709294400990 1709294400999 1709294401000", [0, 9, 10]),
+        ("time", "12:00:00.10Z 12:00:00.30Z 12:00:00.30-01 12:00:00.50-01", [0, 200, 3_600_200, 3_600_400]),
+    ],
+)  # fmt: skip
+def test_cells_that_share_all_but_their_fraction(heading, cells, after_ms):
+    time_ns = TimeParser(heading, start="2024-03-01T12:00:00Z").parse(cells.split())
+    assert (time_ns - time_ns[0]).tolist() == [ms * 10**6 for ms in after_ms]
