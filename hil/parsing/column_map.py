@@ -1,4 +1,4 @@
-"""The file of `--columns`, which says what each column of a table is. docs/column-maps.md describes it."""
+"""The file of `--columns`, which says what each column of a table is. docs/reading-files.md describes it."""
 
 import re
 from collections.abc import Iterator, Sequence

@@ -23,7 +23,9 @@ from hil.sources.tables.signal_table import STATION, TIME, SignalTable, Storage
 if TYPE_CHECKING:
     from hil.parsing.column_map import ColumnMap
 
-PARQUET_MARK = b"PAR1"
+
+def is_parquet(path: Path) -> bool:
+    return read_bytes(path, 4) == b"PAR1"
 
 
 class TableOpener:
@@ -68,7 +70,7 @@ class TableOpener:
             return self.time_parser
 
         table: InputTable
-        if read_bytes(path, 4) == PARQUET_MARK:
+        if is_parquet(path):
             from hil.sources.tables.parquet_table import ParquetTable
 
             table = ParquetTable(path, make_time_parser)

@@ -61,7 +61,7 @@ class ParquetTable:
     def blocks(self, key: Column, numeric: Sequence[Column]) -> Iterator[ArrowRows]:
         before = 0
         for batch in self._batches(self.columns, None):
-            yield self._rows(batch, self.columns, before)
+            yield self._rows(batch, before)
             before += batch.num_rows
         if not before:
             raise InputError("; ".join([f"{self.path}: it has no rows", *self._notes]))
@@ -69,11 +69,15 @@ class ParquetTable:
     def probes(self, columns: Sequence[Column], shares: Sequence[float]) -> Iterator[ArrowRows]:
         """Whole row groups, since no less can be read."""
         if not self._from_journal and len(set(self._names)) == len(self._names):
-            yield from (self._rows(batch, columns, 0) for batch in self._batches(columns, shares))
+            yield from (self._rows(batch, 0) for batch in self._batches(columns, shares))
 
-    def _rows(self, batch: Any, columns: Sequence[Column], before: int) -> ArrowRows:
-        arrays = {column.index: array for column, array in zip(columns, batch.columns, strict=True)}
-        return ArrowRows(self, range(before + 1, before + batch.num_rows + 1), lambda c: arrays[c.index])
+    def _rows(self, batch: Any, before: int) -> ArrowRows:
+        """`batch` has all columns, or those of a probe, which go by their names."""
+        lines, is_whole = (
+            range(before + 1, before + batch.num_rows + 1),
+            batch.num_columns == len(self._names),
+        )
+        return ArrowRows(self, lines, lambda c: batch.column(c.index if is_whole else self._names[c.index]))
 
     def _batches(self, columns: Sequence[Column], shares: Sequence[float] | None) -> Iterator[Any]:
         rows = max(_FEWEST_BLOCK_ROWS, _BLOCK_CELLS // max(len(columns), _FEWEST_COLUMNS))

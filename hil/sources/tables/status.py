@@ -46,20 +46,8 @@ class WordReader:
             words = [0 if text in _YES else _STAT_IF_NO[role.part] if text in _NO else -1 for text in texts]
             most, expected = 0xFFFF, "1 or 0, true or false"
         else:
-            if role.word_format is None and (role.unit == "hex" or any(map(_BARE_HEX.fullmatch, texts))):
-                self._hexadecimal.add(role.column)
-            is_hex = role.word_format == "hex" or role.column in self._hexadecimal
+            is_hex = self._is_hexadecimal(texts, role)
             words = [_word(text, is_hex) for text in texts]
-            if not is_hex and (unlike := [text for text in texts if text.isdigit() and int(text) > 9]):
-                self._decimal[role.column] = unlike[0]
-            if is_hex and role.column in self._decimal:
-                code = next(code for code, text in enumerate(texts) if _BARE_HEX.fullmatch(text))
-                cause = (
-                    f"{quoted(cells[code])} is hexadecimal, but {self._decimal[role.column]} above was not"
-                )
-                raise WordError(
-                    code, f"{cause} read so; end the heading in hex, or give stat_format in --columns"
-                )
             if role.part == "stat":
                 words = list(map(_without_common_flags, words))
             most = 0xFF if role.part == "time_quality" else 0xFFFF
@@ -68,6 +56,23 @@ class WordReader:
             if not 0 <= word <= most:
                 raise WordError(code, f"{quoted(cells[code])} is not {expected}")
         return words
+
+    def _is_hexadecimal(self, texts: list[str], role: Role) -> bool:
+        column = role.column
+        if role.word_format is not None:
+            return role.word_format == "hex"
+        telling = next((code for code, text in enumerate(texts) if _BARE_HEX.fullmatch(text)), None)
+        if telling is not None and column in self._decimal:
+            cause = f"{quoted(texts[telling].upper())} is hexadecimal, but {self._decimal[column]} above it"
+            advice = "end the heading in hex, or give stat_format in --columns"
+            raise WordError(telling, f"{cause} was read as decimal; {advice}")
+        if telling is not None or role.unit == "hex":
+            self._hexadecimal.add(column)
+        elif column not in self._hexadecimal and (
+            large := [t for t in texts if t.isdecimal() and int(t) > 9]
+        ):
+            self._decimal[column] = large[0]
+        return column in self._hexadecimal
 
 
 class WordError(ValueError):

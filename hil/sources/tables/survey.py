@@ -60,9 +60,17 @@ class Survey:
     def stations(self) -> tuple[Station, ...]:
         """Those met so far, each in its first configuration."""
         firsts: dict[str, Station] = {}
-        for station in self._with_learning(self._stations, self._stations.values()):
+        met = self._stations.values()
+        for station in self._with_learning(self._stations, met) if self._learned else met:
             firsts.setdefault(station.name, station)
         return tuple(firsts.values())
+
+    def trusted(self, batches: Iterable[list[OwnedBlock]]) -> Iterator[list[FleetBlock]]:
+        """In place of `mended`, for our own Parquet files: no spreadsheet saves those."""
+        for batch in batches:
+            for owned in batch:
+                self._stations.update(zip(owned.owners, owned.block.stations, strict=True))
+            yield [owned.block for owned in batch]
 
     def mended(self, batches: Iterable[list[OwnedBlock]]) -> Iterator[list[FleetBlock]]:
         """Holds the batches back while a new station has too few frames to learn from."""
@@ -132,6 +140,8 @@ class Survey:
     def _completed(self, owned: OwnedBlock) -> OwnedBlock:
         block = owned.block
         if block.stations not in self._described:
+            if len(self._described) > 2 * len(self._stations):  # in a long table, any may come and go
+                self._described.clear()
             self._described[block.stations] = self._with_learning(owned.owners, block.stations)
         block = replace(block, stations=self._described[block.stations])
         if odd_hz := self._odd_hz:

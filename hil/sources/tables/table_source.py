@@ -16,6 +16,7 @@ from hil.sources.streams.samples import Station
 from hil.sources.tables.angles import AngleUnits
 from hil.sources.tables.assembly import Assembler, OwnedBlock
 from hil.sources.tables.columns.starter_map import refusal
+from hil.sources.tables.opener import is_parquet
 from hil.sources.tables.ordering import BATCH_BYTES
 from hil.sources.tables.recording import OnError, RecordingTable
 from hil.sources.tables.retiming import Retiming
@@ -48,7 +49,8 @@ class TableSource:
             self._scan = Scan(layout, options, angles)
             retiming = Retiming(name, options, self._ordering, recording.is_relative, layout.is_ours)
             self._survey = Survey(name, options, angles, retiming, layout)
-            self._steps = self._survey.mended(self._batches())
+            is_exact = layout.is_ours and is_parquet(self._path)
+            self._steps = (self._survey.trusted if is_exact else self._survey.mended)(self._batches())
             self._first = list(islice(self._steps, 1))  # it shows the stations, and most refusals
         except BaseException:
             self.close()

@@ -143,6 +143,8 @@ class Grouping:
         heading, is_alone = quoted(role.column.heading), len(self._stations) == 1
         if role.part not in _STATUS:
             takers = list(self._stations) if is_alone else []
+        elif role.part == "missing" and folded(role.stem) not in ("", "is"):
+            takers = []  # as likely a count, such as `Packets missing`
         elif not _is_owned(role):
             takers = list(self._stations)
             if len(takers) > 1 and role.part == "stat":

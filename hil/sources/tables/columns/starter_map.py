@@ -143,7 +143,9 @@ def _phasor_lines(channel: ChannelColumns, second: Role, references: _References
     yield f'kind = "{channel.kind}"' if channel.kind else '# kind = "voltage"  # or current'
     if first.phase:
         yield f'phase = "{PHASE_WORDS[first.phase]}"'
-    yield from (f"{role.part} = {references.of(role.column)}" for role in (first, second))
+    yield from (
+        f"{role.part} = {references.of(role.column)}" for role in (first, second) if not role.is_absent
+    )
     is_current = channel.kind == "current"
     if first.unit == "pu":
         yield 'unit = "pu"'

@@ -38,3 +38,8 @@ def test_a_map_names_the_column(tmp_path, keys):
     phasor = '[[station.phasor]]\nmagnitude = 2\nangle = 3\nunit = "V"'
     (tmp_path / "map.toml").write_text(f"time = 1\n{keys}\n{phasor}")
     assert_are_lost(Read(path, columns=tmp_path / "map.toml"), "P1")
+
+
+def test_a_count_of_missing_packets_is_no_mark(tmp_path):
+    got = Read(write_csv(tmp_path / "P1.csv", "time,V_mag,V_ang,Packets missing", TIME, *V, SLOT))
+    assert (len(got["P1"]), "not used: Packets missing" in got.notes) == (len(SLOT), True)

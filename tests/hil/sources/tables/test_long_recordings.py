@@ -141,8 +141,9 @@ def test_a_quoted_line_break_may_fall_between_slabs(tmp_path):
 
 
 def test_a_row_far_out_of_place_comes_late_and_is_not_lost(tmp_path):
-    got = Read(edited(tmp_path, WIDE, lambda lines: lines.insert(500, lines.pop(100))))
+    got = Read(edited(tmp_path, WIDE, lambda lines: lines.insert(505, lines.pop(100))))
     assert sorted(got["N"].time_ns) == TIME_NS.tolist()
+    assert (got.health[0].reordered_frames, "came late: 1." in got.notes) == (1, True)
 
 
 def test_a_station_that_joins_late_has_its_own_rate(tmp_path):
@@ -186,3 +187,10 @@ def test_a_file_that_is_damaged_in_its_middle_does_not_end_the_folder(tmp_path):
         (unread,) = sources.unread
     assert (unread.source, "#REF!" in unread.reason) == (str(tmp_path / "200.csv"), True)
     assert {*TIME_NS[:200], *TIME_NS[400:]} <= set(frames) < set(TIME_NS)
+
+
+def test_our_own_parquet_file_keeps_a_devices_coarse_stamps(tmp_path):
+    whole_ns = TIME_NS // 10**9 * 10**9
+    ours = pd.DataFrame({"station": "N", "time": pd.to_datetime(whole_ns, utc=True), "channel": "VA"})
+    ours = ours.assign(magnitude=VOLTS, angle_deg=DEG, rate=RATE, format_version=1)
+    np.testing.assert_array_equal(Read(saved(tmp_path / "a.parquet", ours))["N"].time_ns, whole_ns)
