@@ -1,9 +1,12 @@
 """What the field estimator is told. Noise, smear and the grid's habits it learns."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from estimator.parameters import Noise
+
+WORST_CLASS = 10  # of a protection current transformer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +29,9 @@ class FieldSettings:
         power_factor_share: Of each load's sigma, that it also has at right angles to the prior's. With the
             default, a load that is 50 % off its forecast has a power angle about 8 degrees off.
         regulator_sigma: Of the ratio of each voltage regulator. The default is two steps.
+        voltage_class: The voltage transformers' accuracy class, such as 0.5: one for all PMUs, or one for
+            each. Where it is None, `ratio_sigma` and `phase_sigma_rad` hold.
+        current_class: The current transformers', likewise.
 
     Raises:
         ValueError: A value is out of range, or `slack_known` has no `frequency_hz`.
@@ -45,6 +51,8 @@ class FieldSettings:
     generation_sigma: float = 0.1
     power_factor_share: float = 0.3
     regulator_sigma: float = 0.0125
+    voltage_class: float | tuple[float | None, ...] | None = None
+    current_class: float | tuple[float | None, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.frequency_hz is not None and not 0 < self.frequency_hz < math.inf:
@@ -60,6 +68,30 @@ class FieldSettings:
         sigmas += (self.line_sigma, self.generation_sigma, self.power_factor_share, self.regulator_sigma)
         if not all(0 <= sigma < math.inf for sigma in sigmas) or not 0 < self.skew_sigma_ppm < math.inf:
             raise ValueError("standard deviations must be finite and not negative, and the skew's positive")
+        for stated in (self.voltage_class, self.current_class):
+            classes = stated if isinstance(stated, Sequence) else [stated]
+            if not all(each is None or 0 < each <= WORST_CLASS for each in classes):
+                raise ValueError(f"an accuracy class is above 0 and at most {WORST_CLASS}")
+
+    def class_of(self, pmu: int, of_voltage: bool) -> float | None:
+        """Look up a stated accuracy class.
+
+        Args:
+            pmu: The PMU's index.
+            of_voltage: That of its voltage transformers, and not of its current transformers.
+
+        Returns:
+            The class, or None if none is stated.
+
+        Raises:
+            ValueError: Classes are stated for each PMU, and there are too few.
+        """
+        stated = self.voltage_class if of_voltage else self.current_class
+        if not isinstance(stated, Sequence):
+            return stated
+        if pmu >= len(stated):
+            raise ValueError(f"give one accuracy class, or one for each PMU; not {len(stated)}")
+        return stated[pmu]
 
     @staticmethod
     def of_the_paper(nominal_hz: float, noise: Noise | None = None) -> "FieldSettings":

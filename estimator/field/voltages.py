@@ -8,18 +8,19 @@ import numpy as np
 
 from estimator.field.clocks.smears import unit_sawtooth
 from estimator.field.interim import LastUpdate
-from estimator.field.measurement import Measurement
-from estimator.field.network.filter import GridState, NetworkFilter
+from estimator.field.measurement import Measurement, placed_channels
+from estimator.field.network.filter import NetworkFilter
+from estimator.field.network.misfits import fits
+from estimator.field.network.offsets import Offsets, OffsetTest, offsets_of
 from estimator.field.network.readings import ReadingMaker, Readings, paper_readings
-from estimator.field.network.solver import FREE_RAD
+from estimator.field.network.solver import FREE_RAD, Solution
 from estimator.field.outcome import ClockReport, GridReport
 from estimator.field.settings import FieldSettings
-from estimator.field.statistics import Mask, Phasors, Reals, ratio, zeroed
+from estimator.field.statistics import Mask, Phasors, Reals, zeroed
 from estimator.field.thresholds import us_per_rad
 from estimator.interface import Window
 from estimator.prior import GridPrior
 
-_WIDEST_OFFSET_US = 500.0  # a sigma beyond this says nothing: it is a tenth of a radian and more
 _MAGNITUDE_WALK = 1e-3**2  # in a second, while no PMU reports
 
 
@@ -104,21 +105,16 @@ class GridVoltages:
         settings: FieldSettings,
     ) -> None:
         self._nominal_hz, self._settings, self._us_per_rad = nominal_hz, settings, us_per_rad(nominal_hz)
-        placed = {each.pmu for each in channels if each.kind == "voltage" and each.weights}
-        plain = [
-            (pmu, Measurement(pmu, "voltage", {int(bus): 1}))
-            for pmu, bus in enumerate(buses)
-            if pmu not in placed
-        ]
-        used = [*plain, *((len(buses) + at, each) for at, each in enumerate(channels) if each.weights)]
-        self._columns = np.array(
-            [column for column, _ in used]
-        )  # of the voltages and the phasors side by side
-        self._pmu_of_channel = np.array([each.pmu for _, each in used])
-        self._filter = NetworkFilter(prior, [each for _, each in used], len(buses), settings)
+        columns, placed = placed_channels(buses, channels)
+        self._columns = np.array(columns)
+        self._pmu_of_channel = np.array([each.pmu for each in placed])
+        self._filter = NetworkFilter(prior, placed, len(buses), settings)
+        self._offset_test = OffsetTest(len(buses), self._us_per_rad, settings.reference)
         self._maker = ReadingMaker(self._filter.circuit.is_voltage)
-        whole = {each.pmu for _, each in used if each.kind == "voltage" and not each.one_phase}
+        whole = {each.pmu for each in placed if each.kind == "voltage" and not each.one_phase}
         self._has_offset = np.isin(np.arange(len(buses)), list(whole))
+        self._heard: Mask = np.empty(0, bool)
+        self._instruments = 1, 1
         self._first_second: int | None = None
         self._latest: tuple[int, Voltages] | None = None
         self._last_update: LastUpdate | None = None
@@ -151,38 +147,59 @@ class GridVoltages:
         variance = (
             settings.offset_sigma_us**2 + of_skew + clocks.excursion_sigma_us**2
         ) / self._us_per_rad**2
-        self._filter.update(window.second, readings, np.minimum(variance, FREE_RAD**2))
-        state = self._filter.state(window.second, sigmas)
-
-        # Each offset as if nothing were known of it beforehand, with the other clocks trusted.
-        offset_us = ratio(state.clock_score, state.clock_information, np.nan) * self._us_per_rad
-        sigma_us = np.sqrt(
-            (1 / state.clock_information - state.clock_variance) * self._us_per_rad**2 + of_skew
-        )
-        unknown = np.where(self._has_offset & (sigma_us < _WIDEST_OFFSET_US), 0.0, np.nan)
-        offset_us, sigma_us = offset_us + unknown, sigma_us + unknown
-        report = self._filter.report(window.second, offset_us, sigma_us, clocks.excursion_sigma_us == 0)
-        offset_us = offset_us + clocks.excursion_us
-        voltage = state.voltage_pu * np.exp(1j * readings.common_rad[-1])
+        solution = self._filter.update(window.second, readings, np.minimum(variance, FREE_RAD**2))
+        offsets, report = self._judged(window.second, solution, clocks, of_skew)
+        offset_us, sigma_us = report.error_us.copy(), offsets.sigma_rad * abs(self._us_per_rad)
+        voltage = self._filter.voltages.update(solution) * np.exp(1j * readings.common_rad[-1])
         if (reference := settings.reference) is not None:
             voltage, shift_us = voltage / turn[-1, reference], clocks.excursion_us[reference]
-            if report.doubted[reference]:  # then the others disagree with it, and not it with them
-                voltage = voltage * np.exp(1j * (offset_us[reference] - shift_us) / self._us_per_rad)
+            # If its clock does not fit, the others disagree with it, and not it with them.
+            if reference in solution.relaxations.subjects("clock") and np.isfinite(offset_us[reference]):
+                voltage = voltage * np.exp(1j * offsets.angle_rad[reference])
                 shift_us, sigma_us = offset_us[reference], np.hypot(sigma_us, sigma_us[reference])
             offset_us = offset_us - shift_us
             offset_us[reference] = sigma_us[reference] = 0.0
-        shared = (
-            0.0
-            if settings.slack_known
-            else _shared_variance(clocks, settings, window.time_s[-1], self._nominal_hz)
-        )
-        found = self._voltages(state, voltage, offset_us, sigma_us, readings.common_variance + shared)
-        self._latest = window.second, replace(found, report=self._in_callers_terms(report), readings=readings)
+        shared = readings.common_variance
+        if not settings.slack_known:
+            shared += _shared_variance(clocks, settings, window.time_s[-1], self._nominal_hz)
+        magnitude, angle = np.full((2, len(voltage)), np.nan)
+        if sigmas:  # they cost more than the rest
+            magnitude, angle = np.sqrt(
+                self._filter.relative_variance(window.second, offsets.angle_variance + shared)
+            )
+        found = Voltages(voltage, magnitude * np.abs(voltage), angle, offset_us, sigma_us, report, readings)
+        self._latest = window.second, found
         if not settings.slack_known:
             self._last_update = LastUpdate(
                 window.time_s, of_channels, readings, self._filter.circuit.is_voltage
             )
-        return self._latest[1]
+        return found
+
+    def _judged(
+        self, second: int, solution: Solution, clocks: ClockReport, skew_us2: Reals
+    ) -> tuple[Offsets, GridReport]:
+        response, given_up = self._filter.clock_response(solution), solution.relaxations
+        scores, of_skew = (
+            solution.fit.scores[self._filter.circuit.causes.clocks],
+            skew_us2 / self._us_per_rad**2,
+        )
+        offsets = offsets_of(response, scores, of_skew, self._has_offset, self._settings.reference)
+        holds = fits(solution) and not given_up.inflation
+        self._offset_test.add(
+            second,
+            solution,
+            offsets,
+            self._filter.rivals,
+            locked=clocks.excursion_sigma_us == 0,
+            holds=holds and not self._filter.log.model_changed,
+        )
+        heard, self._heard = self._heard, np.isfinite(solution.posterior.noise)
+        self._instruments = given_up.instruments.voltage_factor, given_up.instruments.current_factor
+        return offsets, self._report(
+            offsets.angle_rad * self._us_per_rad + clocks.excursion_us,
+            np.sqrt(response.moving_variance + of_skew) * abs(self._us_per_rad),
+            changed=self._filter.changed or not fits(solution) or not np.array_equal(heard, self._heard),
+        )
 
     def interim(self, window: Window) -> Phasors | None:
         """Each frame's voltages with no update, if the window is quiet and the model still fits."""
@@ -211,15 +228,25 @@ class GridVoltages:
         own = 1.0 if readings.course is None else self._filter.course(readings.course / readings.at_end - 1)
         return np.asarray(found.voltage_pu * (own * shared))
 
-    def _in_callers_terms(self, report: GridReport) -> GridReport:
+    def _report(self, error_us: Reals, change_sigma_us: Reals, changed: bool) -> GridReport:
         """A channel's index becomes its column among the PMUs' voltages and the phasors, side by side."""
         misfits = [
             replace(each, index=int(self._columns[each.index]))
             if each.index is not None and each.kind in ("reversed", "current", "voltage")
             else each
-            for each in report.misfits
+            for each in self._filter.log.misfits
         ]
-        return replace(report, misfits=tuple(misfits))
+        return GridReport(
+            misfits=tuple(misfits),
+            offset_events=tuple(self._offset_test.events),
+            doubted=self._offset_test.doubted,
+            unbounded=self._offset_test.unbounded,
+            range_us=self._offset_test.range_us(self._filter.log.model_changed),
+            instrument_factors=self._instruments,
+            error_us=error_us,
+            change_sigma_us=change_sigma_us,
+            changed=changed,
+        )
 
     def _source_rad(self, window: Window) -> Reals | None:
         if not self._settings.slack_known or self._settings.frequency_hz is None:
@@ -231,25 +258,16 @@ class GridVoltages:
             * (cycles_s * (window.second - (self._first_second or 0)) % 1 + cycles_s * window.time_s)
         )
 
-    @staticmethod
-    def _voltages(
-        state: GridState, voltage: Phasors, offset_us: Reals, sigma_us: Reals, shared: float
-    ) -> Voltages:
-        magnitude, angle = state.relative_variance
-        return Voltages(
-            voltage, np.sqrt(magnitude) * np.abs(voltage), np.sqrt(angle + shared), offset_us, sigma_us
-        )
-
     def _without_frames(self, second: int) -> Voltages:
         """The magnitudes last a while. The common angle is lost at once, unless the source is known."""
         prior, unknown = self._filter.circuit.prior, np.full(len(self._has_offset), np.nan)
-        report = self._in_callers_terms(self._filter.report(second, unknown, unknown, self._has_offset))
+        report = self._report(unknown, unknown, changed=False)
         if self._latest is None:
             magnitude, angle = np.sqrt(prior.variance).reshape(2, -1)
             found = Voltages(prior.voltage_pu, magnitude, angle, unknown, unknown, report)
         else:
             walk = (second - self._latest[0]) * _MAGNITUDE_WALK
-            found = replace(self._latest[1], readings=None)
+            found = replace(self._latest[1], report=report, readings=None)
             found = replace(found, magnitude_sigma_pu=np.sqrt(found.magnitude_sigma_pu**2 + walk))
         if self._settings.slack_known and self._settings.frequency_hz == self._nominal_hz:
             return found
@@ -272,17 +290,18 @@ class GridVoltages:
             window.time_s, voltage, at_pmus, noise, settings.skew_sigma_ppm / abs(scale)
         )
         of_offset, lever = (settings.offset_sigma_us / scale) ** 2, readings.instant_s * of_skew
-        self._filter.update(window.second, readings, of_offset + readings.instant_s * lever)
-        state = self._filter.state(window.second)
+        solution = self._filter.update(window.second, readings, of_offset + readings.instant_s * lever)
+        score = solution.fit.scores[self._filter.circuit.causes.clocks]
+        information = self._filter.clock_response(solution).information
         heard = np.where(np.isfinite(readings.at_end), scale, np.nan)
-        offset_sigma = np.sqrt(of_offset - of_offset**2 * state.clock_information)
-        skew_sigma = np.sqrt(of_skew - lever**2 * state.clock_information)
         turn = np.exp(1j * source_rad[-1]) if source_rad is not None and len(source_rad) else 1.0
-        found = self._voltages(
-            state,
-            state.voltage_pu * turn,
-            of_offset * state.clock_score * heard,
-            offset_sigma * np.abs(heard),
-            0.0,
+        voltage = self._filter.voltages.update(solution) * turn
+        magnitude, angle = np.sqrt(self._filter.relative_variance(window.second))
+        return Voltages(
+            voltage_pu=voltage,
+            magnitude_sigma_pu=magnitude * np.abs(voltage),
+            angle_sigma_rad=angle,
+            offset_us=of_offset * score * heard,
+            offset_sigma_us=np.sqrt(of_offset - of_offset**2 * information) * np.abs(heard),
+            skew=((skew + lever * score) * heard, np.sqrt(of_skew - lever**2 * information) * np.abs(heard)),
         )
-        return replace(found, skew=((skew + lever * state.clock_score) * heard, skew_sigma * np.abs(heard)))

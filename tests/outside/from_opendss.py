@@ -1,5 +1,6 @@
 """Three-phase truth from OpenDSS."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ PHASES = {"1": "A", "2": "B", "3": "C"}
 def opendss_truth(
     master=VILLAGE, *, seconds=20, rate=30, seed=0, spread=0.3, walk=0.005,
     event_s=None, taps=(), opens=(), solves_per_s=5, impedances=0.0, reactive=0.0, commands=(),
+    timeline=(), course=None,
 ):  # fmt: skip
     """Loads move about their ratings; the regulators stay where the rated loads put them.
 
@@ -29,11 +31,12 @@ def opendss_truth(
     times its kW. `commands` change the real feeder, and not its file, before the first frame.
     At `event_s` the transformers named in `taps` step up once, and the elements in `opens`, such as
     "capacitor.c83" or "line.sw5", open. Parallel units on one phase count as circuits, so the currents
-    of an open-delta bank are not for use.
+    of an open-delta bank are not for use. `timeline` has more events, as (time_s, commands), and
+    `course(time_s)` gives commands for every solution.
     """
     dss, time_s = _solved(master), frame_times_s(seconds, rate)
     dss(list(commands))
-    frames, event = solved_frames(time_s, solves_per_s, event_s)
+    frames, event = solved_frames(time_s, solves_per_s, event_s, [at_s for at_s, _ in timeline])
     rated_kva = np.array([(load.kW(), load.kvar()) for load in dss.Loads])
     rng = np.random.default_rng(seed)
     factors = load_factors(rng, time_s[frames], len(rated_kva), spread, walk)
@@ -46,6 +49,9 @@ def opendss_truth(
     for frame, factor in zip(frames, factors, strict=True):
         if frame == event:
             _switch(dss, taps, opens)
+        due = [each for at_s, each in timeline if frame == np.searchsorted(time_s, at_s)]
+        for text in itertools.chain(*due, course(time_s[frame]) if course else ()):
+            dss(text)
         for load, (kw, kvar) in zip(dss.Loads, (rated_kva * factor[:, None]).tolist(), strict=True):
             load.kW(kw)
             load.kvar(kvar)

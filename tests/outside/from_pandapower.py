@@ -33,6 +33,7 @@ def planning_case(name):
 def pandapower_truth(
     name, folder, *, seconds=20, rate=30, seed=0, spread=0.05, walk=0.001, dispatch=0.0,
     event_s=None, trip_line=None, trip_generator=None, solves_per_s=1, impedances=0.0, reactive=0.0,
+    reclose_s=None,
 ):  # fmt: skip
     """Loads move, and the generators share the change. The grid's file is written into `folder`.
 
@@ -40,13 +41,15 @@ def pandapower_truth(
     Each resistance and reactance is off the file's by a sigma of `impedances`, and each load's reactive
     power is off its share by `reactive` times the load.
     At `event_s` the line `trip_line`, a pair of buses, or the generator at the bus `trip_generator` trips.
+    At `reclose_s` every line closes again.
     """
     import pandapower as pp
 
     planned, text = planning_case(name)
     (grid_file := folder / f"{name}.json").write_text(text, encoding="utf-8")
     net, rng, time_s = copy.deepcopy(planned), np.random.default_rng(seed), frame_times_s(seconds, rate)
-    frames, event = solved_frames(time_s, solves_per_s, event_s)
+    frames, event = solved_frames(time_s, solves_per_s, event_s, [reclose_s or 0.0])
+    reclosed = np.searchsorted(time_s, reclose_s or 0.0)
     output_mw = planned.gen.p_mw * (1 + dispatch * rng.standard_normal(len(net.gen)))
     net.gen.vm_pu += dispatch / 10 * rng.standard_normal(len(net.gen))
     factors = load_factors(rng, time_s[frames], len(net.load), spread, walk)
@@ -57,13 +60,15 @@ def pandapower_truth(
     for frame, factor in zip(frames, factors, strict=True):
         if frame == event:
             _trip(net, trip_line, trip_generator)
+        if frame == reclosed:
+            net.line.in_service = planned.line.in_service
         net.load.p_mw, net.load.q_mvar = (
             planned.load.p_mw * factor,
             (planned.load.q_mvar + extra_mvar) * factor,
         )
         needed_mw = planned.gen.p_mw.sum() + net.load.p_mw.sum() - planned.load.p_mw.sum()
         net.gen.p_mw = output_mw * needed_mw / output_mw[net.gen.in_service].sum()
-        reused = None if frame in (0, event) else {"bus_pq": True, "gen": True, "trafo": False}
+        reused = None if frame in (0, event, reclosed) else {"bus_pq": True, "gen": True, "trafo": False}
         with warnings.catch_warnings(action="ignore"):
             pp.runpp(net, numba=False, recycle=reused)
         solutions.append(_phasors(net))

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 START = np.datetime64("2025-03-01T12:00:00", "ns")
+# The limits of the phase error in IEC 61869, of a voltage and of a current transformer.
+CLASS_MINUTES = {0.1: (5, 5), 0.2: (10, 10), 0.5: (20, 30), 1: (40, 60)}
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Measured:
                 each.station,
                 each.name,
                 "voltage" if each.to_bus is None else "current",
-                each.phase or "positive",
+                {None: "positive", "AB": "", "BC": "", "CA": ""}.get(each.phase, each.phase),
             )
             for each in self.channels
         ]
@@ -79,16 +81,18 @@ class Measured:
 def measure(
     truth, buses, *, seed=0, currents="all", instrument=1.5e-3, noise=1e-3, floor_a=1e-3,
     clocks=None, offset_sigma_us=0.5, skew_sigma_ppm=0.0, offset_hz=0.02,
+    accuracy_class=None, phases_alike=False, line_to_line=False,
 ):  # fmt: skip
     """A PMU at each bus, with every phase that the bus has.
 
     `currents` is "all", "none", or "one": the branch that carries most. `instrument` is the sigma of each
     channel's fixed errors of ratio and phase, and `noise` that of each frame's; a current also has `floor_a`
     amperes of noise. A bus that `clocks` leaves out draws its clock with the two sigmas. The system runs
-    `offset_hz` fast, and wanders by half of that.
+    `offset_hz` fast, and wanders by half of that. With `accuracy_class`, the fixed errors lie evenly within that
+    class's limits; `phases_alike` gives one error to all phases of a bus or branch.
     """
     rng, time_s = np.random.default_rng([seed, 0x9A5]), truth.time_s
-    clean = {channel: values for bus in buses for channel, values in _wired(truth, bus, currents)}
+    clean = dict(wired for bus in buses for wired in _wired(truth, bus, currents, line_to_line))
     drawn = rng.standard_normal((len(buses), 2)) * [offset_sigma_us, skew_sigma_ppm]
     clocks = {bus: Clock(*draw) for bus, draw in zip(buses, drawn.tolist(), strict=True)} | (clocks or {})
     wander_s = 40 / (2 * np.pi)
@@ -98,6 +102,13 @@ def measure(
         return rng.standard_normal((*shape, 2)) @ [1, 1j]
 
     fixed, shape = instrument * normal(len(clean)), (len(time_s), len(clean))
+    if accuracy_class:
+        minutes = [CLASS_MINUTES[accuracy_class][channel.to_bus is not None] for channel in clean]
+        ratio, phase = rng.uniform(-1, 1, (2, len(clean)))
+        fixed = ratio * accuracy_class / 100 + 1j * phase * np.radians(minutes) / 60
+    if phases_alike:
+        sites = [(channel.bus, channel.to_bus, channel.circuit) for channel in clean]
+        fixed = fixed[[sites.index(site) for site in sites]]
     # A clock that is ahead samples early, and so reads a smaller angle.
     early_s = 1e-6 * np.transpose([clocks[channel.bus].error_us(time_s) for channel in clean])
     gain = np.exp(fixed + noise * normal(*shape) - 2j * np.pi * truth.nominal_hz * early_s)
@@ -106,10 +117,15 @@ def measure(
     return Measured(truth.nominal_hz, time_s, list(clean), phasors, fixed, clocks, turn)
 
 
-def _wired(truth, bus, currents):
+def _wired(truth, bus, currents, line_to_line):
     phases = [phase for at, phase in truth.volts if at == bus and phase in (None, "A", "B", "C")]
     assert phases, f"the truth has no bus {bus!r}"
-    for phase in phases:
+    for one, other in ("AB", "BC", "CA") if line_to_line else ():
+        yield (
+            Channel(f"P{bus}", f"V{one}{other}", bus, one + other),
+            truth.volts[bus, one] - truth.volts[bus, other],
+        )
+    for phase in () if line_to_line else phases:
         yield Channel(f"P{bus}", f"V{phase or 1}", bus, phase), truth.volts[bus, phase]
     ends = [end for end in truth.amperes if end[0] == bus and currents != "none"]
     if currents == "one":

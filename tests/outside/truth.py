@@ -38,11 +38,12 @@ def frame_times_s(seconds, rate):
     return np.arange(round(seconds * rate)) / rate
 
 
-def solved_frames(time_s, solves_per_s, event_s):
-    """The frames at which to solve, with those on both sides of the event; and the first frame after it."""
+def solved_frames(time_s, solves_per_s, event_s, more_s=()):
+    """The frames at which to solve, with those on both sides of each event; and the frame after the first."""
     step = max(round(1 / (time_s[1] * solves_per_s)), 1)
     event = len(time_s) if event_s is None else int(np.searchsorted(time_s, event_s))
-    frames = np.r_[0 : len(time_s) : step, len(time_s) - 1, event - 1, event]
+    more = np.searchsorted(time_s, more_s)
+    frames = np.r_[0 : len(time_s) : step, len(time_s) - 1, event - 1, event, more - 1, more]
     return np.unique(frames.clip(0, len(time_s) - 1)), event
 
 

@@ -14,6 +14,7 @@ _SLACK_SIGMA_PU = 0.03  # the usual range of a supply voltage
 _SLACK_UNBALANCE = 0.003  # between the source's phases, or between several sources
 _PLANT_SHARE = 0.15  # of a feeder's load: the usual limit for connecting generation without a study
 _PLANT_REACTIVE = 0.2  # of its power; most inverters run at a power factor near 1
+_LOAD_MODEL_SIGMA = 0.015  # of a load: half of it is off the forecast, at a voltage that is 3 % off
 _SET_POINT_SHARE = 0.1  # a generator whose power is 10 % off its plan has a voltage about 1 % off
 
 
@@ -22,14 +23,14 @@ class Causes:
     """Where each kind stands in the vector. All are deviations from the model, and zero in the forecast."""
 
     factors: slice  # standard normals behind the loads, the dispatch and the set points
-    inputs: slice  # of each node's two equations, or a three-phase bus's; zero unless something has tripped
+    inputs: slice  # of each node's two equations, or a three-phase bus's; small unless something has tripped
     resistances: slice  # the relative change of a branch's series admittance that is due to its resistance
     reactances: slice
     chargings: slice  # relative, of a line's shunt admittance
     switchings: slice  # like the first two, but of the whole branch; zero unless it has opened or is wrong
     taps: slice  # relative, of each transformer's second winding
-    ratios: slice  # of each channel's instrument
-    phases: slice
+    instruments: slice  # each channel's ratio error, and then each one's phase error
+    shared: slice  # likewise, of all the phases of one bus or branch at a PMU; under the first of them
     readings: slice  # added to each measured number; zero unless a channel is wrong
     clocks: slice  # as angles, of each PMU
     common: slice  # the one angle that all phasors share; the last cause
@@ -40,7 +41,7 @@ class Causes:
     @staticmethod
     def of(loads: int, factors: int, sites: int, branches: int, channels: int, pmus: int) -> "Causes":
         sizes: tuple[int, ...] = (factors, 2 * sites, branches, branches, branches, 2 * branches, branches)
-        sizes += (channels, channels, 2 * channels, pmus, 1)
+        sizes += (2 * channels, 2 * channels, 2 * channels, pmus, 1)
         ends = np.cumsum(sizes).tolist()
         parts = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
         # The total load's factor comes before the generators', and the supply's after them.
@@ -103,6 +104,14 @@ def input_sites(prior: GridPrior) -> Any:
     each = sparse.eye_array(network.admittance_pu.shape[0], format="csc")
     together = sum(each[:, phase] for phase in network.three_phase_nodes.T) / 3
     return sparse.block_diag([sparse.hstack([each, together])] * 2, format="csr")
+
+
+def load_model_variance(prior: GridPrior) -> Reals:
+    """(2 sites,) of the inputs, for loads that follow the voltage: the equations hold the forecast's slope."""
+    network = prior.model.network
+    size = np.abs(network.injection_pu(prior.model.node_voltage_pu)) * (network.load_slope is not None)
+    of_nodes = np.square(_LOAD_MODEL_SIGMA * size) * power_rows(prior).reshape(2, -1)
+    return np.hstack([of_nodes, np.zeros((2, len(network.three_phase_nodes)))]).ravel()
 
 
 def input_scales(prior: GridPrior) -> Reals:

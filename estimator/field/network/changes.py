@@ -3,13 +3,12 @@
 The instruments' fixed errors cancel in that difference, so it shows changes that no single window would.
 """
 
-from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.field.network.hypotheses import FaultKind, Hypothesis
-from estimator.field.network.misfits import CLEAR_ODDS, FIXED_TESTS_PER_SECOND, is_significant
+from estimator.field.network.hypotheses import CLEAR_ODDS, FaultKind, Hypothesis
+from estimator.field.network.misfits import FIXED_TESTS_PER_SECOND, is_significant
 from estimator.field.network.posterior import Posterior
 from estimator.field.network.readings import Readings
 from estimator.field.network.solver import Solution, StateSolver
@@ -18,14 +17,15 @@ from estimator.field.thresholds import chi_squared_limit
 
 # The log odds that a sudden change is of each kind: the model is blamed before a channel.
 _LOG_PRIOR: dict[FaultKind, float] = {"channel": -2 * CLEAR_ODDS, "tap": 0, "branch": 0, "injection": -2}
-_FIXED_SHARE = 0.1  # of the fixed errors that does not cancel, if the flows change by a tenth
+FIXED_SHARE = 0.1  # of the fixed errors that does not cancel, if the flows change by a tenth
+_ANY = tuple(_LOG_PRIOR)
+_TAPS: tuple[FaultKind, ...] = ("tap",)
 _NOISE_MARGIN = 1.5  # on a variance that was learned from a few seconds
 _MOST_ELEMENTS = 6  # two banks of three regulators
 _USUAL_LOADS = 0.1  # of their prior, that loads and generators move in two seconds unless they step
 _LONGEST_APART_S = 5  # of two windows, for the loads to have moved no more than that
 _AFTERMATH_S = 3  # in which the grid still swings from the last change
 _SUDDEN = 2.0  # times the chi-squared of the windows just before
-_TESTS_PER_SECOND = FIXED_TESTS_PER_SECOND
 
 
 @dataclass(frozen=True)
@@ -65,45 +65,24 @@ class ChangeSearch:
             )
             for each in (readings.average, earlier.average)
         )
-        change, posterior = now - before, self._posterior(solver, solution, variance)
-        chi_squared, usual = posterior.chi_squared(change), min(self._recent_chi_squared, default=np.inf)
+        posterior = self._posterior(solver, solution, variance)
+        change = posterior.as_rows(now - before)
+        chi_squared, usual = posterior.fit(change).chi_squared, min(self._recent_chi_squared, default=np.inf)
         if start_s is None:
             self._recent_chi_squared = [*self._recent_chi_squared[-2:], chi_squared]
-            if second <= self._quiet_until_s or chi_squared < max(
-                chi_squared_limit(posterior.freedom, 1), _SUDDEN * usual
-            ):
+            if second <= self._quiet_until_s or chi_squared < _SUDDEN * usual + chi_squared_limit(2, 1):
                 return None
 
-        def account(
-            kinds: Collection[FaultKind], loads: float
-        ) -> tuple[float, tuple[Hypothesis, ...], float]:
-            """Its log odds, the elements that it takes in turn, and the chi-squared that they leave."""
-            elements, log_prior = list[Hypothesis](), 0.0
-            while True:
-                given, judge = solver.of_changes(solution, variance, loads, _FIXED_SHARE, elements)
-                scores, kinds = given.scores(change)[0], kinds if len(elements) < _MOST_ELEMENTS else ()
-                found = [each for kind in kinds for each in judge.ranked(kind, scores, _LOG_PRIOR[kind], 1)]
-                best = max(found, key=lambda each: each.log_odds, default=None)
-                if best is None or not is_significant(best, _TESTS_PER_SECOND):
-                    return (
-                        given.log_likelihood(change) + log_prior,
-                        tuple(elements),
-                        float(given.scores(change)[1]),
-                    )
-                elements.append(best)
-                log_prior += best.log_prior
-
         # Taps are tried alone too: one line beside a bank of regulators explains more than any one of them.
-        accounts = [
-            account(_LOG_PRIOR, 1.0),
-            account(_LOG_PRIOR, _USUAL_LOADS),
-            account(["tap"], _USUAL_LOADS),
-        ]
-        _, elements, left = max(accounts, key=lambda each: each[0])
+        _, elements, left = max(
+            (
+                _elements(solver, solution, change, variance, loads, kinds)
+                for loads, kinds in ((1.0, _ANY), (_USUAL_LOADS, _ANY), (_USUAL_LOADS, _TAPS))
+            ),
+            key=lambda each: each[0],
+        )
         if not elements:
             return None
-        # What is left beside the largest is mostly the tangent's error; but regulators step as a bank.
-        elements = elements if all(each.kind == "tap" for each in elements) else elements[:1]
         clean = left < _SUDDEN * chi_squared_limit(posterior.freedom, 1)
         if start_s is not None:
             return SuddenChange(start_s, elements, True, clean)
@@ -118,5 +97,28 @@ class ChangeSearch:
             if (alike | (np.isnan(known) & np.isnan(variance))).all():
                 return self._kept[1]
         self._kept = None
-        self._kept = variance, solver.of_changes(solution, variance, _USUAL_LOADS, _FIXED_SHARE, ())[0]
+        self._kept = variance, solver.of_changes(solution, variance, _USUAL_LOADS, FIXED_SHARE, ())[0]
         return self._kept[1]
+
+
+def _elements(
+    solver: StateSolver,
+    solution: Solution,
+    change: Reals,
+    variance: Reals,
+    loads: float,
+    kinds: tuple[FaultKind, ...],
+) -> tuple[float, tuple[Hypothesis, ...], float]:
+    """The log odds of the likeliest element, or bank of taps; those elements; and the χ² that they leave."""
+    elements = list[Hypothesis]()
+    while True:
+        posterior, odds = solver.of_changes(solution, variance, loads, FIXED_SHARE, elements)
+        fit = posterior.fit(change)
+        found = [each for kind in kinds for each in odds.ranked(kind, fit, _LOG_PRIOR[kind], 1)]
+        best = max(found, key=lambda each: each.log_odds, default=None)
+        if best is None or not is_significant(best, FIXED_TESTS_PER_SECOND):
+            log_prior = sum(each.log_prior for each in elements)
+            return posterior.log_likelihood(fit) + log_prior, tuple(elements), float(fit.chi_squared)
+        elements.append(best)
+        # What is left beside a large change is mostly the tangent's error; but regulators step as a bank.
+        kinds = _TAPS if best.kind == "tap" and len(elements) < _MOST_ELEMENTS else ()

@@ -16,7 +16,6 @@ from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Indices, Phasors, Reals, stacked, wrapped
 from estimator.prior import GridPrior
 
-_COLUMNS_AT_ONCE = 128
 _NO_TERMINALS = np.empty(0, np.intp)
 _NO_BRANCHES = Branches((), (), _NO_TERMINALS, _NO_TERMINALS, sparse.csr_array((0, 0)), np.empty(0, bool))
 
@@ -47,31 +46,17 @@ class Residuals:
 
 @dataclass(frozen=True)
 class Tangent:
-    """Near `point`: jacobian @ deviation = into_equations @ causes, and the readings are linear in both."""
+    """Near `point`, the equations and then the readings are `of_state @ x + of_causes @ u`."""
 
     point: OperatingPoint
     gain: Phasors
-    factors: Any  # of the Jacobian
-    into_equations: Any  # sparse (2 nodes, causes)
-    into_readings: Any  # sparse (readings, causes)
-    through_grid: Reals  # (readings, 2 nodes): the readings for each unit of an equation's right-hand side
-
-    def readings(self, causes: Reals) -> Reals:
-        return np.asarray(self.through_grid @ (self.into_equations @ causes) + self.into_readings @ causes)
-
-    def columns(self, causes: Indices) -> Reals:
-        """(readings, causes): the signatures of these causes."""
-        through = (self.into_equations[:, causes].T @ self.through_grid.T).T
-        direct = self.into_readings[:, causes].tocoo()
-        through[direct.row, direct.col] += direct.data
-        return np.asarray(through)
-
-    def transposed(self, weights: Reals) -> Reals:
-        return np.asarray(self._from_both @ np.concatenate([self.through_grid.T @ weights, weights]))
+    of_state: Any  # sparse (2 nodes + readings, 2 nodes)
+    of_causes: Any  # sparse (2 nodes + readings, causes)
+    log_jacobian: float  # of the power flow's determinant
 
     @cached_property
-    def _from_both(self) -> Any:
-        return sparse.vstack([self.into_equations, self.into_readings], format="csr").T
+    def transposed(self) -> Any:
+        return self.of_causes.T
 
 
 class GridEquations:
@@ -115,6 +100,17 @@ class GridEquations:
         )
         at_nodes = (abs(self._of_nodes) + abs(self._of_terminals) @ self._into_nodes.T).tocsr()
         self.node_of_channel = at_nodes.indices[at_nodes.indptr[:-1]]
+        sites: dict[tuple[int, tuple[int, ...]], int] = {}
+        self.first_of_site = np.array(
+            [
+                sites.setdefault((each.pmu, self._measured_branches(each)), channel)
+                for channel, each in enumerate(channels)
+            ]
+        )
+
+    def _measured_branches(self, channel: Measurement) -> tuple[int, ...]:
+        terminals = list(channel.weights) if channel.kind == "current" else []
+        return tuple(np.unique(self.branches.branch_of_terminal[terminals]).tolist())
 
     def branches_of(self, channels: Indices) -> Indices:
         """Those whose currents these channels measure."""
@@ -180,7 +176,7 @@ class GridEquations:
 
     def tangent(self, point: OperatingPoint, gain: Phasors) -> Tangent:
         """Raises RuntimeError where the power flow is singular."""
-        diagonal, u = _diagonal, point.voltage_pu
+        u = point.voltage_pu
         factor, series, shunt, turns = self._branch_changes(point.causes)
         unswitched = (
             diagonal(turns) @ (diagonal(series) @ self._primitive + diagonal(shunt)) @ diagonal(turns)
@@ -192,7 +188,6 @@ class GridEquations:
         held = sparse.eye_array(2 * self.nodes, format="csr")[np.roll(np.arange(2 * self.nodes), self.nodes)]
         is_power = diagonal(self._power_rows * 1.0)
         jacobian = is_power @ self.network.jacobian(u, admittance) + diagonal(~self._power_rows * 1.0) @ held
-        factors = splu(jacobian.tocsc())
 
         at_terminals, tapped = u[self.branches.node_of_terminal], self.branches.tapped * turns
         whole, charging = unswitched @ at_terminals, factor * turns**2 * self._charging * at_terminals
@@ -209,8 +204,8 @@ class GridEquations:
         )
         causes, channels = self.causes, len(gain)
         powers = is_power @ _stacked_rows(diagonal(u) @ (self._into_nodes @ currents).conj())
-        instruments = sparse.csr_array((2 * self.nodes, causes.count - causes.taps.stop))
-        into_equations = sparse.hstack([self._factors, self._sites, -powers, instruments], "csr").tocsc()
+        instruments = sparse.csr_array((2 * self.nodes, causes.common.start - causes.taps.stop))
+        into_equations = sparse.hstack([self._factors, self._sites, -powers, instruments], "csr")
 
         frame = np.where(self.is_voltage, point.expected, np.exp(1j * np.angle(u[self.node_of_channel])))
         of_voltages = diagonal(1 / frame) @ (
@@ -219,28 +214,27 @@ class GridEquations:
         of_state = _stacked_rows(
             sparse.hstack([of_voltages @ diagonal(du) for du in (u / np.abs(u), 1j * u)], "csr")
         )
+        site = _selection(self.first_of_site, channels)
         direct = [
             sparse.csr_array((channels, causes.inputs.stop)),
             diagonal(1 / frame) @ self._of_terminals @ currents,
-            diagonal(gain),
-            diagonal(1j * gain),
-            diagonal(np.ones(channels)),
-            diagonal(np.full(channels, 1j)),
+            *(diagonal(gain), diagonal(1j * gain)),
+            *(diagonal(gain) @ site, diagonal(1j * gain) @ site),
+            *(diagonal(np.ones(channels)), diagonal(np.full(channels, 1j))),
             diagonal(1j * gain) @ _selection(self.pmu_of_channel, causes.clocks.stop - causes.clocks.start),
-            sparse.csr_array(1j * gain[:, None]),
         ]
-        through_grid = np.empty(of_state.shape[::-1])
-        for start in range(0, 2 * channels, _COLUMNS_AT_ONCE):
-            rows = slice(start, start + _COLUMNS_AT_ONCE)
-            through_grid[:, rows] = factors.solve(of_state[rows].toarray().T, "T")
-        return Tangent(
-            point,
-            gain,
-            factors,
-            into_equations,
-            _stacked_rows(sparse.hstack(direct, "csr")).tocsc(),
-            through_grid.T,
+        of_state = sparse.vstack([-jacobian, of_state], "csr")
+        of_causes = sparse.vstack([into_equations, _stacked_rows(sparse.hstack(direct, "csr"))], "csr")
+        # The state's angles hold the common angle, so that no variance is a difference of large ones.
+        common = np.r_[np.zeros(2 * self.nodes), stacked(1j * gain)] - of_state @ np.repeat(
+            [0, 1], self.nodes
         )
+        of_causes = sparse.hstack([of_causes, sparse.csr_array(common[:, None])], "csr").tocsc()
+        return Tangent(point, gain, of_state, of_causes, log_determinant(splu(jacobian.tocsc())))
+
+
+def log_determinant(factors: Any) -> float:
+    return float(np.log(np.abs(factors.U.diagonal())).sum())
 
 
 def _selection(column_of_row: Indices, columns: int, values: Any = None) -> Any:
@@ -249,7 +243,7 @@ def _selection(column_of_row: Indices, columns: int, values: Any = None) -> Any:
     return sparse.csr_array((values, column_of_row, np.arange(rows + 1)), shape=(rows, columns))
 
 
-def _diagonal(values: Any) -> Any:
+def diagonal(values: Any) -> Any:
     """`sparse.diags_array` is converted anew for every product."""
     return _selection(np.arange(len(values)), len(values), values)
 

@@ -5,19 +5,22 @@ then follows from the causes' scores and information, without solving anything a
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from estimator.field.network.causes import indices, input_scales
-from estimator.field.network.circuit import GridEquations, Tangent
-from estimator.field.network.posterior import Posterior
+from estimator.field.network.circuit import GridEquations
+from estimator.field.network.posterior import Fit, Posterior
 from estimator.field.statistics import Indices, Reals
 
 FaultKind = Literal["clock", "channel", "tap", "branch", "injection"]
 PMU_FAULTS: tuple[FaultKind, ...] = ("clock", "channel")
 GRID_FAULTS: tuple[FaultKind, ...] = ("tap", "branch", "injection")
+
+CLEAR_ODDS = math.log(20)  # by which one explanation must beat another: "strong" on Jeffreys's scale
 
 # How large each may be: a usual size, and a gross one.
 _CLOCK_RAD = (0.02, 1.0)  # 50 µs; a wrong phase
@@ -25,7 +28,8 @@ _CHANNEL = (0.03, 1.0)  # of its reading
 _TAP = (0.01, 0.05)  # a step is 0.625 %
 _BRANCH = (0.7, 4.0)  # to the tangent, a line that opens beside weak ones is several times its admittance
 _INJECTION = (0.3, 1.5)  # of the node's power
-_SHORTLIST = 512  # of a large grid's elements of one kind: the likeliest by a rough test get the exact one
+_SHORTLIST = 12  # of one kind: the likeliest by a rough test get the exact one
+_TRUSTED = -2 * CLEAR_ODDS  # the log odds that the reference's clock is wrong, against another's
 
 
 @dataclass(frozen=True)
@@ -34,28 +38,22 @@ class Hypotheses:
 
     kind: FaultKind
     subjects: Indices  # the PMU, channel, branch or node of each
-    causes: tuple[Indices, Indices]
+    causes: Indices  # (2, entries)
     scales: Reals  # (2, entries)
     sizes: tuple[float, float]
 
-    def only(self, entries: Indices) -> "Hypotheses":
-        causes = self.causes[0][entries], self.causes[1][entries]
-        return Hypotheses(self.kind, self.subjects[entries], causes, self.scales[:, entries], self.sizes)
-
-    @property
+    @cached_property
     def variances(self) -> Reals:
         """(2 causes, sizes, entries)"""
         return np.asarray(np.square(self.scales[:, None] * np.array(self.sizes)[:, None]))
 
-    def evidence(self, scores: Reals, information: Reals) -> tuple[Reals, Reals]:
-        """(sizes, entries): the log Bayes factor, and the chi-squared that it takes away."""
-        (p, q), (first, second, between) = self.variances, information
-        a, b = (scores[each] for each in self.causes)
-        volume = np.maximum((1 + p * first) * (1 + q * second) - p * q * between**2, 1.0)
-        taken = (
-            p * a**2 * (1 + q * second) + q * b**2 * (1 + p * first) - 2 * p * q * between * a * b
-        ) / volume
-        return (taken - np.log(volume)) / 2, taken
+
+def _evidence(variances: Reals, scores: Reals, information: Reals) -> tuple[Reals, Reals]:
+    """(sizes, entries): the log Bayes factor ½ (Δχ² − log det(1 + V J)), and Δχ² = gᵀ (J + V⁻¹)⁻¹ g."""
+    (v1, v2), (g1, g2), (j11, j22, j12) = variances, scores, information
+    volume = np.maximum((1 + v1 * j11) * (1 + v2 * j22) - v1 * v2 * j12**2, 1.0)
+    drop = (v1 * g1**2 * (1 + v2 * j22) + v2 * g2**2 * (1 + v1 * j11) - 2 * v1 * v2 * j12 * g1 * g2) / volume
+    return (drop - np.log(volume)) / 2, drop
 
 
 @dataclass(frozen=True)
@@ -67,22 +65,27 @@ class Hypothesis:
     log_prior: float
     log_odds: float
     chi_squared: float  # that it takes away
+    is_open: bool = False  # a branch, whose causes are then known
 
     @property
     def key(self) -> tuple[FaultKind, int]:
         return self.kind, self.subject
 
+    def opened(self) -> "Hypothesis":
+        return replace(self, variance=(0.0, 0.0), is_open=True)
 
-def table_of(circuit: GridEquations, tangent: Tangent) -> dict[FaultKind, Hypotheses]:
-    causes, kinds = circuit.causes, np.array(circuit.branches.kinds, str)
+
+def _table(circuit: GridEquations, posterior: Posterior) -> dict[FaultKind, Hypotheses]:
+    causes, kinds, tangent = circuit.causes, np.array(circuit.branches.kinds, str), posterior.tangent
 
     def single(kind: FaultKind, part: slice, subjects: Indices, sizes: tuple[float, float]) -> Hypotheses:
         own = indices(part)[subjects]
-        return Hypotheses(kind, subjects, (own, own), np.outer([1.0, 0.0], np.ones(len(own))), sizes)
+        return Hypotheses(
+            kind, subjects, np.stack([own, own]), np.outer([1.0, 0.0], np.ones(len(own))), sizes
+        )
 
     def paired(kind: FaultKind, both: Indices, scales: Reals, sizes: tuple[float, float]) -> Hypotheses:
-        first, second = both.reshape(2, -1)
-        return Hypotheses(kind, np.arange(len(first)), (first, second), scales.reshape(2, -1), sizes)
+        return Hypotheses(kind, np.arange(len(both) // 2), both.reshape(2, -1), scales.reshape(2, -1), sizes)
 
     reading = np.where(circuit.is_voltage, 1.0, np.abs(tangent.gain) + np.abs(tangent.point.expected))
     entries = (
@@ -96,45 +99,61 @@ def table_of(circuit: GridEquations, tangent: Tangent) -> dict[FaultKind, Hypoth
 
 
 class Odds:
-    """Judges entries of the table under one posterior, whose information it works out once."""
+    """Judges entries of the table under one posterior, and keeps each one's information."""
 
-    def __init__(self, table: dict[FaultKind, Hypotheses], posterior: Posterior) -> None:
-        self._table, self._posterior = table, posterior
+    def __init__(self, circuit: GridEquations, posterior: Posterior, reference: int | None) -> None:
+        self._circuit, self._posterior, self._reference = circuit, posterior, reference
         self._information: dict[FaultKind, Reals] = {}
 
-    def information(self, kind: FaultKind) -> Reals:
-        if kind not in self._information:
-            self._information[kind] = self._posterior.information(*self._table[kind].causes)
-        return self._information[kind]
+    @cached_property
+    def _table(self) -> dict[FaultKind, Hypotheses]:
+        return _table(self._circuit, self._posterior)
+
+    def information(self, kind: FaultKind, entries: Indices) -> Reals:
+        """(3, entries): the precision that the readings give each of its causes, and the two together."""
+        causes = self._table[kind].causes
+        known = self._information.setdefault(kind, np.full((3, causes.shape[1]), np.nan))
+        if len(new := entries[np.isnan(known[0, entries])]):
+            columns, at = np.unique(causes[:, new], return_inverse=True)
+            first, second = at.reshape(2, -1)
+            between = self._posterior.information(self._posterior.tangent.of_causes[:, columns])
+            known[:, new] = between[first, first], between[second, second], between[first, second]
+        return known[:, entries]
 
     def opened(self, branch: int, log_prior: float) -> Hypothesis:
         """A branch's entry, to be tried whatever odds the tangent gives it."""
-        entries = self._table["branch"]
-        causes = int(entries.causes[0][branch]), int(entries.causes[1][branch])
-        first, second = entries.variances[:, 0, branch].tolist()
-        log_prior -= math.log(len(entries.subjects))
-        return Hypothesis("branch", branch, causes, (first, second), log_prior, log_prior, 0.0)
+        table = self._table["branch"]
+        log_prior -= math.log(len(table.subjects))
+        causes = tuple(table.causes[:, branch].tolist())
+        return Hypothesis("branch", branch, causes, (0.0, 0.0), log_prior, log_prior, 0.0, is_open=True)
 
-    def ranked(self, kind: FaultKind, scores: Reals, log_prior: float, most: int = 2) -> list[Hypothesis]:
+    def ranked(self, kind: FaultKind, fit: Fit, log_prior: float, most: int) -> list[Hypothesis]:
         """The likeliest entries of one kind. `log_prior` is for any one of them being true."""
-        entries = self._table[kind]
-        if not len(entries.subjects):
+        table = self._table[kind]
+        if not len(entries := np.arange(len(table.subjects))):
             return []
-        log_prior -= math.log(len(entries.subjects))
-        if kind in GRID_FAULTS and len(entries.subjects) > 2 * _SHORTLIST:
-            rough = entries.evidence(scores, self._posterior.rough_information(*entries.causes))[0]
-            entries = entries.only(np.argsort(-rough.max(axis=0))[:_SHORTLIST])
-            information = self._posterior.information(*entries.causes)
-        else:
-            information = self.information(kind)
-        (p, q), (factor, taken) = entries.variances, entries.evidence(scores, information)
-        odds = factor + log_prior - math.log(len(entries.sizes))
-        size, found = odds.argmax(axis=0), []
-        for at in np.argsort(-odds.max(axis=0))[:most].tolist():
-            causes = int(entries.causes[0][at]), int(entries.causes[1][at])
-            freed = float(p[size[at], at]), float(q[size[at], at])
-            if kind in PMU_FAULTS:  # what is left of a PMU's fault must not pull the voltages
-                freed = float(p[-1, at]), float(q[-1, at])
-            figures = float(odds[size[at], at]), float(taken[size[at], at])
-            found.append(Hypothesis(kind, int(entries.subjects[at]), causes, freed, log_prior, *figures))
-        return found
+        priors = np.full(len(entries), log_prior - math.log(len(entries)))
+        if kind == "clock" and self._reference is not None:
+            priors[self._reference] += _TRUSTED
+        if len(entries) > _SHORTLIST:
+            one, other = self._posterior.rough_scores(fit, table.causes)
+            information = np.array([np.vecdot(one, one), np.vecdot(other, other), np.vecdot(one, other)])
+            factor = _evidence(table.variances, fit.scores[table.causes], information)[0]
+            entries = np.argsort(-factor.max(axis=0))[:_SHORTLIST]
+        variances, causes = table.variances[:, :, entries], table.causes[:, entries]
+        factor, drop = _evidence(variances, fit.scores[causes], self.information(kind, entries))
+        odds = factor + priors[entries] - math.log(len(table.sizes))
+        return [
+            Hypothesis(
+                kind=kind,
+                subject=int(table.subjects[entries[at]]),
+                causes=tuple(causes[:, at].tolist()),
+                # What is left of a PMU's fault must not pull the voltages.
+                variance=tuple(variances[:, -1 if kind in PMU_FAULTS else size, at].tolist()),
+                log_prior=float(priors[entries[at]]),
+                log_odds=float(odds[size, at]),
+                chi_squared=float(drop[size, at]),
+            )
+            for at in np.argsort(-odds.max(axis=0))[:most].tolist()
+            for size in [int(odds[:, at].argmax())]
+        ]

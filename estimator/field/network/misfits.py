@@ -4,33 +4,39 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
 
-from estimator.field.network.circuit import OperatingPoint
-from estimator.field.network.hypotheses import GRID_FAULTS, PMU_FAULTS, FaultKind, Hypothesis
-from estimator.field.network.solver import DOUBTS, NO_SOLUTION, Problem, Relaxations, Solution, StateSolver
+from estimator.field.network.causes import indices
+from estimator.field.network.hypotheses import CLEAR_ODDS, GRID_FAULTS, PMU_FAULTS, FaultKind, Hypothesis
+from estimator.field.network.solver import (
+    INFLATIONS,
+    NO_SOLUTION,
+    Problem,
+    Relaxations,
+    Solution,
+    StateSolver,
+)
 from estimator.field.statistics import Reals
 from estimator.field.thresholds import chi_squared_limit, threshold_sigmas
 
 # Fixed errors are the same in every second, so a test of them counts as one in ten seconds.
 FIXED_TESTS_PER_SECOND = 0.1
 OFFSET_SIGMAS = threshold_sigmas(FIXED_TESTS_PER_SECOND)
-CLEAR_ODDS = math.log(20)  # by which one explanation must beat another, for a PMU to be blamed
 _VARIANCE_SLACK = 1.3  # noise is learned from a few frames, and a posterior is reused while it is near
 _GROWN = 1.5  # times its chi-squared, for a dismissed suspect to be tried again
 _NONE_DISMISSED: Mapping[tuple[FaultKind, int], float] = {}
 _MOST_FAULTS = 12
 _TRIED = 3
 _DEAD = 0.02  # of the forecast's current
-_VANISHED_ODDS = -2 * math.log(_DEAD)  # against any other fault bringing both its parts so near zero
 _LEAST_PU = 1e-9  # of a dead bus
 _GROSS_CHI_SQUARED, _GROSS_SHARE = 30.0**2, 0.15  # a misfit, and the share of it that one fault makes
-_AS_GOOD = 0.8  # of what freeing a channel explains, for a reversal, which has nothing to adjust
+# A current counts as reversed if that removes this share of the χ² that leaving it out would.
+_REVERSAL_MIN_CHI2_SHARE = 0.8
 # The log odds, before any reading, that one entry of each kind is true.
 _LOG_PRIOR: dict[FaultKind, float] = {"clock": 0, "channel": -1, "tap": -1, "branch": -3, "injection": -3}
-_WHOLE_MODEL = -3.0
 # A score of neighbouring buses explain one injection alike, and their odds add.
 _ALIKE: dict[FaultKind, float] = {"injection": math.log(20)}
 
@@ -46,13 +52,11 @@ def is_significant(hypothesis: Hypothesis, tests_per_second: float) -> bool:
 
 def _suspects(solution: Solution, kinds: Collection[FaultKind]) -> list[Hypothesis]:
     found = [
-        each for kind in kinds for each in solution.odds.ranked(kind, solution.scores, _LOG_PRIOR[kind], 3)
-    ]
-    tests = {kind: FIXED_TESTS_PER_SECOND / (1 if kind == "clock" else 30) for kind in kinds}
-    found = [
         each
-        for each in found
-        if each.key not in solution.relaxations.freed and is_significant(each, tests[each.kind])
+        for kind in kinds
+        for each in solution.odds.ranked(kind, solution.fit, _LOG_PRIOR[kind], _TRIED)
+        if each.key not in solution.relaxations.freed
+        and is_significant(each, FIXED_TESTS_PER_SECOND / (1 if kind == "clock" else 30))
     ]
     return sorted(found, key=lambda each: -each.log_odds)
 
@@ -73,85 +77,143 @@ def suspect_channels(solution: Solution) -> dict[tuple[FaultKind, int], float]:
 
 
 @dataclass(frozen=True)
-class Account:
+class Explanation:
     solution: Solution
-    log_prior: float = 0.0
     rivals: frozenset[int] = frozenset()  # PMUs whose clock would have done about as well
     spread: Reals | float = 0.0  # (nodes,) relative: how far off each voltage is, if a close rival is right
 
     @property
     def log_odds(self) -> float:
-        return self.solution.log_likelihood + self.log_prior
+        """The log likelihood, and the log prior of all that is given up."""
+        solution, given_up = self.solution, self.solution.relaxations
+        return (
+            solution.posterior.log_likelihood(solution.fit)
+            + sum(each.log_prior for each in given_up.freed.values())
+            + _LOG_PRIOR["channel"] * bool(given_up.reversed_channels)
+            - CLEAR_ODDS * (bool(given_up.inflation) + given_up.instruments.classes_down)
+        )
 
 
-def _likeliest(accounts: Sequence[Account]) -> Account:
+def _close(explanations: Sequence[Explanation]) -> list[Explanation]:
+    """The likeliest, and then those that it does not clearly beat."""
+    best, *others = sorted(explanations, key=lambda each: -each.log_odds)
+    return [best, *(each for each in others if each.log_odds > best.log_odds - CLEAR_ODDS)]
+
+
+def _likeliest(explanations: Sequence[Explanation]) -> Explanation:
     """With the spread of those that fit about as well, as either of two lines in a row may."""
-    best = max(accounts, key=lambda each: each.log_odds)
+    best, *others = _close(explanations)
     spread, voltage = best.spread, best.solution.voltage_pu
-    for each in accounts:
-        if each.log_odds > best.log_odds - CLEAR_ODDS:
-            spread = np.maximum(
-                spread, np.abs(each.solution.voltage_pu - voltage) / np.maximum(np.abs(voltage), _LEAST_PU)
-            )
+    for each in others:
+        apart = np.abs(each.solution.voltage_pu - voltage) / np.maximum(np.abs(voltage), _LEAST_PU)
+        spread = np.maximum(spread, apart)
     return replace(best, spread=spread)
 
 
 def without_gross_faults(
-    solver: StateSolver, problem: Problem, relaxations: Relaxations, start: OperatingPoint
-) -> Account | None:
+    solver: StateSolver, problem: Problem, relaxations: Relaxations, start: Solution | None
+) -> Explanation | None:
     """Frees the clocks and turns the currents that make most of a gross misfit, before any step is taken."""
-    account, found = Account(solver.solve(problem, relaxations, start, probe=True)), False
-    while (probe := account.solution).chi_squared > _GROSS_CHI_SQUARED:
-        suspects, (flips, flip_odds) = _suspects(probe, PMU_FAULTS), _reversal(solver, probe)
-        taken = suspects[0].chi_squared if suspects else 0.0
-        if max(taken, 2 * flip_odds) < _GROSS_SHARE * probe.chi_squared:
+    probe = first = solver.solve(problem, relaxations, start, probe=True)
+    rivals = frozenset[int]()
+    while probe.chi_squared > _GROSS_CHI_SQUARED:
+        suspects, (flipped, flip_odds) = _suspects(probe, PMU_FAULTS), _reversal(solver, probe)
+        drop = suspects[0].chi_squared if suspects else 0.0
+        if max(drop, 2 * flip_odds) < _GROSS_SHARE * probe.chi_squared:
             break
-        if 2 * flip_odds > _AS_GOOD * taken:
-            relaxations, prior = _flipped(relaxations, flips), _LOG_PRIOR["channel"]
-        else:
-            relaxations, prior = relaxations.freeing(suspects[0]), suspects[0].log_prior
-        trial = solver.solve(problem, relaxations, start, probe=True)
+        is_reversal = 2 * flip_odds > _REVERSAL_MIN_CHI2_SHARE * drop
+        trial = solver.solve(
+            problem, flipped if is_reversal else probe.relaxations.freeing(suspects[0]), probe, probe=True
+        )
         if not trial.chi_squared < probe.chi_squared:
-            relaxations = probe.relaxations
             break
-        account, found = Account(trial, account.log_prior + prior, account.rivals | _rivals(suspects)), True
-    return replace(account, solution=solver.solve(problem, relaxations, start)) if found else None
+        probe, rivals = trial, rivals | _rivals(suspects)
+    return None if probe is first else Explanation(solver.solve(problem, probe.relaxations, probe), rivals)
+
+
+def with_elements(
+    solver: StateSolver, problem: Problem, solution: Solution, leads: Sequence[Hypothesis]
+) -> Solution:
+    """If the readings fit with what a sudden change has pointed at. That is surer than any one window."""
+    *bank, last = leads
+    trials = _solved(
+        solver, problem, _ways(reduce(Relaxations.freeing, bank, solution.relaxations), last), solution
+    )
+    fitting = [Explanation(each) for each in trials if fits(each)]
+    return _close(fitting)[0].solution if fitting else solution
+
+
+def _ways(given_up: Relaxations, suspect: Hypothesis) -> list[Relaxations]:
+    """A branch may be open, be off its impedance, or have closed again."""
+    if suspect.kind != "branch":
+        return [given_up.freeing(suspect)]
+    if (earlier := given_up.freed.get(suspect.key)) and earlier.is_open:
+        return [given_up.without(suspect)]
+    return [given_up.freeing(each) for each in {suspect.opened(): 0, suspect: 0}]
+
+
+def _solved(
+    solver: StateSolver, problem: Problem, ways: Sequence[Relaxations], start: Solution
+) -> Iterator[Solution]:
+    for relaxations in ways:
+        with suppress(*NO_SOLUTION):
+            yield solver.solve(problem, relaxations, start)
+
+
+def with_likeliest_instruments(solver: StateSolver, problem: Problem, start: Explanation) -> Explanation:
+    """Climbs to the size of the instruments' errors, and the share that phases have in common."""
+    circuit, best = solver.circuit, start
+    has_phases = bool((circuit.first_of_site != np.arange(len(circuit.first_of_site))).any())
+    tried = {start.solution.relaxations.instruments}
+    while True:
+        trials, given_up = [best], best.solution.relaxations
+        for each in given_up.instruments.neighbours(not circuit.is_voltage.all(), has_phases):
+            if each not in tried:
+                tried.add(each)
+                solution = solver.solve(
+                    problem, replace(given_up, instruments=each), start.solution, probe=True
+                )
+                trials.append(replace(start, solution=solution))
+        if (better := _close(trials)[0]) is best:
+            break
+        best = better
+    with suppress(*NO_SOLUTION):
+        if best is not start:
+            return replace(start, solution=solver.solve(problem, best.solution.relaxations, best.solution))
+    return start
 
 
 def explained(
     solver: StateSolver,
     problem: Problem,
     solution: Solution,
-    gross: Account | None,
+    gross: Explanation | None,
     leads: Sequence[Hypothesis] | None,
-) -> Account:
-    """The likeliest of three accounts: faults of PMUs alone, any few faults, or a model that is all wrong.
+    doubts_instruments: bool,
+) -> Explanation:
+    """The likeliest of: faults of PMUs alone, any few faults, worse instruments, or a wrong model.
 
     After a sudden change, `leads` are what it pointed at, and no clock is suspected.
     """
-    plain = Account(solution)
+    plain, any_fault = Explanation(solution), (*PMU_FAULTS, *GRID_FAULTS)
     if leads is None:
-        accounts = [_one_by_one(solver, problem, gross or plain, PMU_FAULTS, None)]
-        accounts.append(_one_by_one(solver, problem, plain, (*PMU_FAULTS, *GRID_FAULTS), None))
-        if gross and not fits(accounts[0].solution):
-            accounts.append(_one_by_one(solver, problem, gross, (*PMU_FAULTS, *GRID_FAULTS), None))
+        found = [_one_by_one(solver, problem, gross or plain, PMU_FAULTS, None)]
+        found.append(_one_by_one(solver, problem, plain, any_fault, None))
+        if gross and not fits(found[0].solution):
+            found.append(_one_by_one(solver, problem, gross, any_fault, None))
     else:
-        accounts = [_one_by_one(solver, problem, plain, ("channel", *GRID_FAULTS), leads)]
-    best = max(accounts, key=lambda each: each.log_odds)
-    for start in (plain, best)[: 1 if fits(best.solution) else 2]:
-        accounts += [
-            replace(start, solution=each, log_prior=start.log_prior + _WHOLE_MODEL)
-            for each in _widened(solver, problem, start.solution)
-        ]
-    best = _likeliest(accounts)
-    close = [each for each in accounts if each.log_odds > best.log_odds - CLEAR_ODDS]
-    clocks = [{at for kind, at in each.solution.relaxations.freed if kind == "clock"} for each in close]
-    disputed = clocks[0].union(*clocks) - clocks[0].intersection(*clocks)
-    return replace(best, rivals=frozenset(disputed).union(*(each.rivals for each in close)))
-
-
-def _flipped(relaxations: Relaxations, channels: frozenset[int]) -> Relaxations:
-    return replace(relaxations, reversed_channels=relaxations.reversed_channels ^ channels)
+        found = [_one_by_one(solver, problem, plain, ("channel", *GRID_FAULTS), leads)]
+    if doubts_instruments:
+        if (worse := with_likeliest_instruments(solver, problem, start := gross or plain)) is not start:
+            found += [worse, _one_by_one(solver, problem, worse, any_fault, None)]
+        found.append(with_likeliest_instruments(solver, problem, _close(found)[0]))
+    best = _close(found)[0]
+    for start in (plain,) if fits(best.solution) else (plain, best):
+        found += _inflated(solver, problem, start, best.log_odds - CLEAR_ODDS)
+    close = _close(found)
+    clocks = [each.solution.relaxations.subjects("clock") for each in close]
+    disputed = set.union(*clocks) - set.intersection(*clocks)
+    return replace(_likeliest(close), rivals=frozenset(disputed).union(*(each.rivals for each in close)))
 
 
 def _rivals(suspects: Sequence[Hypothesis]) -> frozenset[int]:
@@ -166,37 +228,33 @@ def _rivals(suspects: Sequence[Hypothesis]) -> frozenset[int]:
 def _one_by_one(
     solver: StateSolver,
     problem: Problem,
-    account: Account,
+    found: Explanation,
     kinds: Collection[FaultKind],
     leads: Sequence[Hypothesis] | None,
-) -> Account:
+) -> Explanation:
     """Takes the likeliest fault, solves again, and goes on until the readings fit."""
     for _ in range(_MOST_FAULTS):
-        if not is_in_doubt(best := account.solution):
+        if not is_in_doubt(best := found.solution):
             break
-        suspects, (flips, flip_odds) = _suspects(best, kinds), _reversal(solver, best)
-        starts = [(each, best.point) for each in _worth_trying(suspects, leads, best)]
-        if "branch" in kinds:
-            starts += [(e, solver.opened(best.point, e)) for e in _dead_branches(solver, problem, best)]
-        candidates = [(each.log_prior, best.relaxations.freeing(each), start) for each, start in starts]
-        if flip_odds > max([CLEAR_ODDS, *(_AS_GOOD * each.log_odds for each in suspects[:1])]):
-            candidates.append((_LOG_PRIOR["channel"], _flipped(best.relaxations, flips), best.point))
-        trials = []
-        for prior, relaxations, start in candidates:
-            with suppress(*NO_SOLUTION):
-                solution = solver.solve(problem, relaxations, start)
-                trials.append(
-                    Account(
-                        solution,
-                        account.log_prior + prior,
-                        account.rivals | _rivals(suspects),
-                        account.spread,
-                    )
-                )
-        if not trials or (trial := _likeliest(trials)).log_odds < account.log_odds - CLEAR_ODDS:
+        suspects, (flipped, flip_odds) = _suspects(best, kinds), _reversal(solver, best)
+        tried = _worth_trying(suspects, leads, best) + (
+            _switched(solver, problem, best) if "branch" in kinds else []
+        )
+        ways = [
+            way
+            for each in {each.key: each for each in tried[::-1]}.values()
+            for way in _ways(best.relaxations, each)
+        ]
+        if flip_odds > max(
+            [CLEAR_ODDS, *(_REVERSAL_MIN_CHI2_SHARE * each.log_odds for each in suspects[:1])]
+        ):
+            ways.append(flipped)
+        rivals = found.rivals | _rivals(suspects)
+        trials = [Explanation(each, rivals, found.spread) for each in _solved(solver, problem, ways, best)]
+        if not trials or (trial := _likeliest(trials)).log_odds < found.log_odds - CLEAR_ODDS:
             break
-        account = trial
-    return account
+        found = trial
+    return found
 
 
 def _worth_trying(
@@ -210,54 +268,64 @@ def _worth_trying(
     return [each for key, each in tried.items() if key not in solution.relaxations.freed]
 
 
-def _dead_branches(solver: StateSolver, problem: Problem, solution: Solution) -> list[Hypothesis]:
-    """Those whose current has vanished. The tangent would rather move the loads than open them."""
-    circuit = solver.circuit
+def _switched(solver: StateSolver, problem: Problem, solution: Solution) -> list[Hypothesis]:
+    """Branches whose current has vanished, and open ones. The tangent would rather move the loads."""
+    circuit, freed = solver.circuit, solution.relaxations.freed
     dead = np.abs(problem.measured) < _DEAD * np.abs(circuit.forecast.expected)
-    found = [
-        solution.odds.opened(branch, _LOG_PRIOR["branch"] + _VANISHED_ODDS)
+    vanished = [
+        solution.odds.opened(branch, _LOG_PRIOR["branch"])
         for branch in circuit.branches_of(np.flatnonzero(dead)).tolist()
+        if ("branch", branch) not in freed
     ]
-    return [each for each in found if each.key not in solution.relaxations.freed][:_TRIED]
+    return vanished[:_TRIED] + [each for each in freed.values() if each.is_open]
 
 
-def _widened(solver: StateSolver, problem: Problem, solution: Solution) -> Iterator[Solution]:
-    for doubt in range(solution.relaxations.doubt + 1, len(DOUBTS)):
+def _inflated(
+    solver: StateSolver, problem: Problem, start: Explanation, least_odds: float
+) -> list[Explanation]:
+    """With the likeliest wider sigmas for the whole model, if any can reach those odds."""
+    solution, trials = start.solution, []
+    for level in range(solution.relaxations.inflation + 1, len(INFLATIONS)):
         with suppress(*NO_SOLUTION):
-            yield (
-                solution := solver.solve(problem, replace(solution.relaxations, doubt=doubt), solution.point)
-            )
-        if doubt < 3 and solution.chi_squared < solution.posterior.freedom:
-            return
+            wider = replace(solution.relaxations, inflation=level)
+            solution = solver.solve(problem, wider, solution, probe=True)
+            if (trial := replace(start, solution=solution)).log_odds + solution.chi_squared / 2 < least_odds:
+                break  # even with a perfect fit
+            trials.append(trial)
+    with suppress(*NO_SOLUTION):
+        if trials and (best := _close(trials)[0]).log_odds > least_odds:
+            return [replace(start, solution=solver.solve(problem, best.solution.relaxations, best.solution))]
+    return []
 
 
-def _reversal(solver: StateSolver, solution: Solution) -> tuple[frozenset[int], float]:
-    """The currents whose sign is likeliest to be wrong: one, all of a PMU, or all; and the log odds."""
-    circuit, gain = solver.circuit, solution.residuals.gain
-    if not len(currents := np.flatnonzero(~circuit.is_voltage)):
-        return frozenset(), -math.inf
-    pmu = circuit.pmu_of_channel[currents]
-    groups = np.c_[
-        np.eye(len(currents), dtype=bool), pmu[:, None] == np.unique(pmu), np.ones(len(currents), bool)
-    ]
-    rows, columns = np.nonzero(groups)
-    twice = sparse.csr_array(
-        (2 * gain[currents[rows]], (currents[rows], columns)), (len(gain), groups.shape[1])
-    )
-    white = sparse.vstack([twice.real, twice.imag]).T @ solution.posterior.whitening.T
-    odds = white @ (solution.posterior.whitening @ solution.readings) - np.square(white).sum(axis=1) / 2
-    return frozenset(currents[groups[:, odds.argmax()]].tolist()), float(odds.max())
+def _reversal(solver: StateSolver, solution: Solution) -> tuple[Relaxations, float]:
+    """With the likeliest currents reversed: one, a PMU's, or all; and the log odds of that."""
+    circuit, posterior, given_up = solver.circuit, solution.posterior, solution.relaxations
+    if circuit.is_voltage.all():
+        return given_up, -math.inf
+    pmu, readings = circuit.pmu_of_channel, indices(circuit.causes.readings)
+    groups = np.c_[np.eye(len(pmu), dtype=bool), pmu[:, None] == np.unique(pmu), np.ones(len(pmu), bool)]
+    groups = groups[:, groups[~circuit.is_voltage].any(axis=0)] & ~circuit.is_voltage[:, None]
+    twice = sparse.csr_array(groups).multiply(2 * solution.residuals.gain[:, None])
+    twice = sparse.vstack([twice.real, twice.imag], "csc")
+    scores = twice.T @ solution.fit.scores[readings]
+    rough = np.square(twice.T @ posterior.rough_scores(solution.fit, readings)).sum(axis=1)
+    best = np.argsort(rough / 2 - scores)[:_TRIED]
+    signatures = posterior.tangent.of_causes[:, readings] @ twice[:, best]
+    odds = scores[best] - posterior.information(signatures).diagonal() / 2
+    turned = frozenset(np.flatnonzero(groups[:, best[odds.argmax()]]).tolist())
+    return replace(given_up, reversed_channels=given_up.reversed_channels ^ turned), float(odds.max())
 
 
 def cleared(solution: Solution) -> Relaxations:
-    """Without the PMUs' faults that the readings no longer show, and with less doubt where they fit well."""
+    """Without the PMUs' faults that the readings no longer show at two sigma."""
     relaxations, kept = solution.relaxations, {}
     for key, each in relaxations.freed.items():
         if each.kind in PMU_FAULTS:
-            information = solution.odds.information(each.kind)[:2, each.subject]
+            information = solution.odds.information(each.kind, np.array([each.subject]))[:2, 0]
             precision = information / np.maximum(1 - np.array(each.variance) * information, 1e-12)
             size = solution.point.causes[list(each.causes)]
             if np.square(size) @ (precision * (np.array(each.variance) > 0)) < 4:
                 continue
         kept[key] = each
-    return relaxations if len(kept) == len(relaxations.freed) else replace(relaxations, freed=kept)
+    return replace(relaxations, freed=kept)

@@ -1,140 +1,154 @@
-"""The linear Gaussian estimate: readings = signatures @ causes + noise, at one tangent and one prior."""
+"""The linear Gaussian estimate at one tangent and one prior, from one sparse factorisation.
 
+The tangent's rows are the power flow's equations and then the readings: b = B x + G u + e. The state x is
+free, the causes u have the variances P, and the noise e has R, which is zero for an equation. Then
+
+    [ G P Gᵀ + R   B ] [ w ]   [ b ]
+    [ Bᵀ           0 ] [ x ] = [ 0 ]        û = P Gᵀ w        χ² = wᵀ (G P Gᵀ + R) w
+
+With S the readings' dense covariance, which is never formed, w holds S⁻¹ y. The few causes that reach most
+rows would fill the factors, so they are put back afterwards by Woodbury's identity.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
-from estimator.field.network.causes import Causes
-from estimator.field.network.circuit import Tangent
+from estimator.field.network.circuit import Tangent, diagonal, log_determinant
 from estimator.field.statistics import Indices, Reals
 
-_COLUMNS_AT_ONCE = 512
-_MOST_EXACT_CAUSES = 4000  # beyond that, the voltages' sigmas come from random draws
-_DRAWS = 256  # which leave a sigma 4 % uncertain
-_PROJECTIONS = 128  # which leave a precision 12 % uncertain
+# These set the cost, and not the result.
+_COLUMNS_AT_ONCE = 32
+_MOST_SPARSE_ROWS = 40  # that one cause may reach
+_MOST_EXACT_STATES = 1500  # beyond that, the voltages' sigmas come from random draws
+_DRAWS = 192  # which leave a sigma 5 % uncertain
 
 
-def covariance_of(tangent: Tangent, variance: Reals) -> Reals:
-    """Of the readings, for independent causes. A large grid has no room for all their signatures."""
-    in_equations = np.diff(tangent.into_equations.indptr) > 0
-    direct, of_grid = (np.flatnonzero(variance * each) for each in (~in_equations, in_equations))
-    covariance = np.zeros((len(tangent.through_grid),) * 2)
-    # Dense where a cause reaches every reading, as the common angle does.
-    wide = np.diff(tangent.into_readings.indptr)[direct] > len(covariance) // 4
-    if len(narrow := direct[~wide]):
-        readings = tangent.into_readings[:, narrow] * np.sqrt(variance[narrow])
-        covariance += (readings @ readings.T).toarray()
-    of_grid = np.concatenate([of_grid, direct[wide]])
-    for start in range(0, len(of_grid), 4 * _COLUMNS_AT_ONCE):
-        part = of_grid[start : start + 4 * _COLUMNS_AT_ONCE]
-        columns = tangent.columns(part)
-        columns *= np.sqrt(variance[part])
-        covariance += columns @ columns.T
-    return covariance
+@dataclass(frozen=True)
+class Fit:
+    """For one right-hand side b, or a column for each of several."""
 
-
-def _products(one: Reals, other: Reals) -> Reals:
-    return np.array([np.einsum("ij,ij->j", a, b) for a, b in ((one, one), (other, other), (one, other))])
+    weights: Reals  # w
+    state: Reals  # x: the nodes' magnitudes, then their angles with the common one
+    scores: Reals  # Gᵀ w
+    chi_squared: Any
 
 
 class Posterior:
-    """Everything that does not depend on the measured values, so that a window costs a few products.
+    """Everything that does not depend on the measured values. A reading with infinite `noise` is missing."""
 
-    A reading whose `noise` is infinite is missing.
-    """
-
-    def __init__(self, tangent: Tangent, variance: Reals, noise: Reals, covariance: Reals) -> None:
+    def __init__(self, tangent: Tangent, variance: Reals, noise: Reals) -> None:
         self.tangent, self.variance, self.noise = tangent, variance, noise
-        used = np.flatnonzero(np.isfinite(noise))
-        self.freedom, total = len(used), covariance.take(used, axis=0).take(used, axis=1)
-        # Rounding must not undo the definiteness, where a prior is a million million times a noise.
-        np.fill_diagonal(total, (total.diagonal() + noise[used]) * (1 + 1e-13))
-        lower = linalg.cholesky(total.T, lower=True, overwrite_a=True, check_finite=False)
-        self.log_volume = float(np.log(lower.diagonal()).sum())
-        self.is_large = np.count_nonzero(variance) + self.freedom > _MOST_EXACT_CAUSES
-        self._gain: Reals | None = None
-        self.whitening = np.zeros((len(used), len(noise)), order="F")
-        if len(used):
-            self.whitening[:, used] = linalg.lapack.dtrtri(lower, lower=True)[0]
+        self._rows, self._states = tangent.of_state.shape
+        self._used = np.r_[np.ones(self._states), np.isfinite(noise)]
+        self._row_noise = np.r_[np.zeros(self._states), np.where(np.isfinite(noise), noise, 1.0)]
+        self.freedom = int(np.isfinite(noise).sum())
+        self.is_large = self._states > _MOST_EXACT_STATES
 
-    def scores(self, readings: Reals) -> tuple[Reals, Any]:
-        """For each cause, its signature times the weighted readings; and the readings' chi-squared."""
-        white = self.whitening @ readings
-        return self.tangent.transposed(self.whitening.T @ white), np.square(white).sum(axis=0)
+        is_dense = np.diff(tangent.of_causes.indptr) > _MOST_SPARSE_ROWS
+        spread, dense = (
+            diagonal(self._used) @ tangent.of_causes[:, each] @ diagonal(np.sqrt(variance[each]))
+            for each in (np.flatnonzero(variance * ~is_dense), np.flatnonzero(variance * is_dense))
+        )
+        of_state = diagonal(self._used) @ tangent.of_state
+        matrix = sparse.block_array(
+            [[spread @ spread.T + diagonal(self._row_noise), of_state], [of_state.T, None]], format="csc"
+        )
+        self._scale = _equilibrate(matrix)[:, None]
+        self._factors = splu(matrix)
+        self._dense = np.vstack([dense.toarray(), np.zeros((self._states, dense.shape[1]))])
+        through = self._scale * self._factors.solve(self._scale * self._dense)
+        capacitance = np.eye(dense.shape[1]) + self._dense.T @ through
+        self._correction = np.linalg.solve(capacitance.T, through.T).T
+        whole = (
+            log_determinant(self._factors) - 2 * np.log(self._scale).sum() + np.linalg.slogdet(capacitance)[1]
+        )
+        self.log_volume = float(whole / 2 - tangent.log_jacobian)  # ½ log det S
 
-    def chi_squared(self, readings: Reals) -> float:
-        return float(np.square(self.whitening @ readings).sum())
+    def _solve(self, right_side: Reals) -> tuple[Reals, Reals]:
+        """w and x, for columns of b; or of b with the lower right-hand side below it."""
+        whole = np.zeros((self._rows + self._states, right_side.shape[1]), order="F")
+        whole[: len(right_side)] = right_side
+        whole[: self._rows] *= self._used[:, None]
+        found = self._scale * self._factors.solve(self._scale * whole)
+        found -= self._correction @ (self._dense.T @ found)
+        return found[: self._rows], found[self._rows :]
 
-    def log_likelihood(self, readings: Reals) -> float:
-        return -self.chi_squared(readings) / 2 - self.log_volume
+    def fit(self, rows: Reals) -> Fit:
+        weights, state = (
+            each.reshape(-1, *rows.shape[1:]) for each in self._solve(rows.reshape(len(rows), -1))
+        )
+        scores = self.tangent.transposed @ weights
+        return Fit(
+            weights, state, scores, self.variance @ np.square(scores) + self._row_noise @ np.square(weights)
+        )
 
-    def information(self, first: Indices, second: Indices) -> Reals:
-        """(3, pairs): the precision that the readings give each cause of a pair, and the two together."""
-        found = np.empty((3, len(first)))
-        for start in range(0, len(first), _COLUMNS_AT_ONCE):
-            part = slice(start, start + _COLUMNS_AT_ONCE)
-            one = self._whitened(first[part])
-            other = one if second is first else self._whitened(second[part])
-            found[:, part] = _products(one, other)
-        return found
+    def log_likelihood(self, fit: Fit) -> float:
+        return float(-fit.chi_squared / 2 - self.log_volume)
 
-    def rough_information(self, first: Indices, second: Indices) -> Reals:
-        """As `information`, from random projections of the readings, at little cost for each pair."""
-        return _products(self._projected[first].T, self._projected[second].T)
+    def as_rows(self, readings: Reals) -> Reals:
+        """b, where the equations hold."""
+        return np.concatenate([np.zeros((self._states, *readings.shape[1:])), readings])
+
+    def fits_of(self, signatures: Any) -> Iterator[Fit]:
+        """For a few sparse columns of b at a time."""
+        for start in range(0, signatures.shape[1], _COLUMNS_AT_ONCE):
+            yield self.fit(signatures[:, start : start + _COLUMNS_AT_ONCE].toarray())
+
+    def information(self, signatures: Any) -> Reals:
+        """hᵀ S⁻¹ h, between a few sparse columns of b."""
+        return np.asarray(signatures.T @ self._solve(signatures.toarray())[0])
+
+    def draws(self, count: int, seed: int = 0) -> tuple[Reals, Fit]:
+        """Causes drawn from the prior, and their fits. The true state is zero, so the fit's is its error."""
+        random, active = np.random.default_rng(seed), np.flatnonzero(self.variance)
+        causes = np.zeros((len(self.variance), count))
+        causes[active] = np.sqrt(self.variance[active, None]) * random.standard_normal((len(active), count))
+        noise = np.sqrt(self._row_noise[:, None]) * random.standard_normal((self._rows, count))
+        return causes, self.fit(self.tangent.of_causes @ causes + noise)
 
     @cached_property
-    def _projected(self) -> Reals:
-        directions = np.random.default_rng(0).standard_normal((self.freedom, _PROJECTIONS))
-        return self.tangent.transposed(self.whitening.T @ directions / np.sqrt(_PROJECTIONS))
+    def drawn(self) -> Fit:
+        """The mean products of its scores are every cause's information, roughly."""
+        return self.draws(_COLUMNS_AT_ONCE // 2)[1]
 
-    def _whitened(self, causes: Indices) -> Reals:
-        if self.tangent.into_equations[:, causes].nnz:
-            return self.whitening @ self.tangent.columns(causes)
-        return np.asarray(self.whitening @ self.tangent.into_readings[:, causes])  # sparse, as a PMU's are
+    def rough_scores(self, fit: Fit, causes: Indices) -> Reals:
+        """(..., draws), whose summed products are the information: exact along the fit, drawn across it."""
+        drawn, size, scores = self.drawn, max(fit.chi_squared, 1e-12), fit.scores[causes][..., None]
+        along = (self.variance * fit.scores) @ drawn.scores + (self._row_noise * fit.weights) @ drawn.weights
+        across = (drawn.scores[causes] - scores * along / size) / np.sqrt(len(along))
+        return np.concatenate([across, scores / np.sqrt(size)], axis=-1)
 
-    def deviation(self, readings: Reals, layout: Causes) -> Reals:
-        """Of the nodes' magnitudes and angles, with the common angle, for columns of readings."""
-        if self.is_large:
-            return self.moved_by(self.variance[:, None] * self.scores(readings)[0], layout)
-        return self._kalman_gain(layout) @ readings
-
-    def _kalman_gain(self, layout: Causes) -> Reals:
-        if self._gain is None:
-            causes = self.variance[:, None] * self.tangent.transposed(self.whitening.T)
-            self._gain = self.moved_by(causes, layout) @ self.whitening
-        return self._gain
-
-    def voltage_variance(self, layout: Causes) -> Reals:
-        """(2 nodes,) the estimate's mean squared error, over every cause and noise."""
-        active = np.flatnonzero(self.variance)
-        noise = np.where(np.isfinite(self.noise), self.noise, 0.0)
-        if self.is_large:
-            return self._drawn_variance(layout, active, noise)
-        gain, of_grid = self._kalman_gain(layout), active < layout.taps.stop
-        errors = -gain @ self.tangent.columns(active)
-        errors[:, of_grid] += self.tangent.factors.solve(
-            self.tangent.into_equations[:, active[of_grid]].toarray()
+    def deviation(self, readings: Reals) -> Reals:
+        """The state for columns of changes in the readings."""
+        return (
+            self._solve(self.as_rows(readings))[1] if self.is_large else self._gain_and_variance[0] @ readings
         )
-        errors[len(errors) // 2 :, active == layout.common.start] += 1
-        # Joseph's form: the prior less what was learned would cancel to rounding, for a free angle.
-        return np.asarray(np.square(errors) @ self.variance[active] + np.square(gain) @ noise)
 
-    def _drawn_variance(self, layout: Causes, active: Indices, noise: Reals) -> Reals:
-        random, count = np.random.default_rng(0), _DRAWS // 4
-        total, causes = np.zeros(self.tangent.through_grid.shape[1]), np.zeros((len(self.variance), count))
-        for _ in range(_DRAWS // count):
-            causes[active] = np.sqrt(self.variance[active, None]) * random.standard_normal(
-                (len(active), count)
-            )
-            errors = np.sqrt(noise[:, None]) * random.standard_normal((len(noise), count))
-            estimate = self.variance[:, None] * self.scores(self.tangent.readings(causes) + errors)[0]
-            total += np.square(self.moved_by(causes - estimate, layout)).sum(axis=1)
-        return total / _DRAWS
+    def voltage_variance(self) -> Reals:
+        """(2 nodes,) the state's mean squared error."""
+        if not self.is_large:
+            return self._gain_and_variance[1]
+        errors = (self.draws(_COLUMNS_AT_ONCE, seed)[1].state for seed in range(_DRAWS // _COLUMNS_AT_ONCE))
+        return np.asarray(np.mean([np.square(each).mean(axis=1) for each in errors], axis=0))
 
-    def moved_by(self, causes: Reals, layout: Causes) -> Reals:
-        """As `deviation`, for columns of causes."""
-        deviation = self.tangent.factors.solve(self.tangent.into_equations @ causes)
-        deviation[len(deviation) // 2 :] += causes[layout.common]
-        return np.asarray(deviation)
+    @cached_property
+    def _gain_and_variance(self) -> tuple[Reals, Reals]:
+        """The inverse's last columns hold the Kalman gain, and the state's covariance negated."""
+        weights, state = self._solve(np.eye(self._rows + self._states, self._states, -self._rows))
+        return weights[self._states :].T.copy(), np.maximum(-state.diagonal(), 0.0)
+
+
+def _equilibrate(matrix: Any) -> Reals:
+    """Ruiz's scaling of a symmetric matrix, in place: its entries span twenty powers of ten."""
+    scale, counts = np.ones(matrix.shape[0]), np.diff(matrix.indptr)
+    for _ in range(4):
+        step = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1]) ** -0.5
+        matrix.data *= step[matrix.indices] * np.repeat(step, counts)
+        scale *= step
+    return scale

@@ -9,20 +9,23 @@ import math
 import numpy as np
 
 from estimator.field.network.circuit import GridEquations
+from estimator.field.network.hypotheses import CLEAR_ODDS
 from estimator.field.network.misfits import fits
-from estimator.field.network.posterior import Posterior
-from estimator.field.network.priors import PARTS
-from estimator.field.network.solver import DOUBTS, Solution
+from estimator.field.network.posterior import Fit, Posterior
+from estimator.field.network.solver import INFLATIONS, Solution
 from estimator.field.statistics import Phasors, Reals, ratio
 
 _RELEARN_SIGMAS = 2.0  # by which chi-squared has moved since the scales were learned
 _REDRAW_S = 10  # on a large grid, whose sigmas take seconds to draw
+_STATED_WEIGHT = 0.03  # of one observed cause; it keeps a scale from reaching zero
+_SETTLED, _MOST_ROUNDS = 1.15, 8  # as a factor on a variance
 
 
 class Reconstruction:
     def __init__(self, circuit: GridEquations, learns: bool) -> None:
-        self._circuit, self._learns = circuit, learns
-        self._scales, self._learned_chi_squared = np.ones(PARTS), math.nan
+        self._circuit, self._learns, causes = circuit, learns, circuit.causes
+        self._parts = causes.loads, causes.power_factors, causes.dispatch, causes.impedances
+        self._scales, self._learned_chi_squared = np.ones(len(self._parts)), math.nan
         self._solution: Solution | None = None
         self._posterior: Posterior | None = None
         self._variance_of: Posterior | None = None
@@ -31,20 +34,13 @@ class Reconstruction:
     def update(self, solution: Solution) -> Phasors:
         """(buses,) against the readings' common angle."""
         earlier, self._solution = self._solution, solution
-        stated, layout = solution.posterior, self._circuit.causes
-        if (
-            earlier is None
-            or earlier.parts is not solution.parts
-            or earlier.relaxations != solution.relaxations
-        ):
+        if earlier is None or earlier.relaxations != solution.relaxations:
             self._variance_s = -math.inf
         voltage = solution.voltage_pu[self._circuit.network.node_of_bus]
-        if self._learns and fits(solution) and not solution.relaxations.doubt:
-            self._posterior, scores = self._learned(solution, earlier)
-            change = self._posterior.variance * scores - stated.variance * solution.scores
-            voltage = voltage * self._factors(self._posterior.moved_by(change[:, None], layout))[0]
-        else:
-            self._posterior, self._learned_chi_squared = stated, math.nan
+        if self._learns and fits(solution) and not solution.relaxations.inflation:
+            self._posterior, fit = self._learned(solution, earlier)
+            return np.asarray(voltage * self._factors((fit.state - solution.fit.state)[:, None])[0])
+        self._posterior, self._learned_chi_squared = solution.posterior, math.nan
         return voltage
 
     def relative_variance(self, second: int) -> Reals:
@@ -54,9 +50,9 @@ class Reconstruction:
         is_due = not self._posterior.is_large or second >= self._variance_s + _REDRAW_S
         if self._variance_of is not self._posterior and is_due:
             at = self._circuit.network.node_of_bus
-            variance = self._posterior.voltage_variance(self._circuit.causes).reshape(2, -1)[:, at]
+            variance = self._posterior.voltage_variance().reshape(2, -1)[:, at]
             variance[0] /= np.abs(self._solution.point.voltage_pu[at]) ** 2
-            self._variance = variance + DOUBTS[self._solution.relaxations.doubt][1] ** 2
+            self._variance = variance + INFLATIONS[self._solution.relaxations.inflation][1] ** 2
             self._variance_of, self._variance_s = self._posterior, second
         return self._variance
 
@@ -66,7 +62,7 @@ class Reconstruction:
         With `shapes`, (n, columns), for each of those n combinations of the columns.
         """
         assert self._posterior is not None
-        deviation = self._posterior.deviation(readings, self._circuit.causes)
+        deviation = self._posterior.deviation(readings)
         return self._factors(deviation if shapes is None else deviation @ shapes.T)
 
     def _factors(self, deviation: Reals) -> Phasors:
@@ -76,17 +72,50 @@ class Reconstruction:
         size = np.abs(self._solution.point.voltage_pu[at])
         return np.asarray((1 + ratio(magnitude[at].T, size)) * np.exp(1j * angle[at].T))
 
-    def _learned(self, solution: Solution, earlier: Solution | None) -> tuple[Posterior, Reals]:
-        """The posterior and its scores."""
-        stated, parts = solution.posterior, solution.parts
+    def _learned(self, solution: Solution, earlier: Solution | None) -> tuple[Posterior, Fit]:
         if earlier is not None and self._posterior is not None and math.isfinite(self._learned_chi_squared):
-            posterior = (
-                self._posterior if earlier.posterior is stated else parts.rescaled(stated, self._scales)
+            if earlier.posterior is solution.posterior:
+                posterior, fit = self._posterior, self._posterior.fit(solution.rows)
+            else:
+                posterior, fit = self._rescaled(solution, self._scales)
+            sigma = math.sqrt(2 * posterior.freedom)
+            if abs(fit.chi_squared - self._learned_chi_squared) < _RELEARN_SIGMAS * sigma:
+                return posterior, fit
+        self._scales = self._likeliest_scales(solution)
+        posterior, fit = self._rescaled(solution, self._scales)
+        self._learned_chi_squared = fit.chi_squared
+        return posterior, fit
+
+    def _rescaled(self, solution: Solution, scales: Reals) -> tuple[Posterior, Fit]:
+        """With so many times each part's variance."""
+        stated = solution.posterior
+        if (scales == 1).all():
+            return stated, solution.fit
+        variance = stated.variance.copy()
+        for part, scale in zip(self._parts, scales, strict=True):
+            variance[part] *= scale
+        posterior = Posterior(stated.tangent, variance, stated.noise)
+        return posterior, posterior.fit(solution.rows)
+
+    def _likeliest_scales(self, solution: Solution) -> Reals:
+        """But 1 unless the readings clearly refute that: a scale that rests on few causes is often small.
+
+        MacKay's fixed point: each becomes the mean square of its part's causes, over as many of them as the
+        readings determine.
+        """
+        scales = self._scales
+        posterior, fit = self._rescaled(solution, scales)
+        for _ in range(_MOST_ROUNDS):
+            squares, determined = (
+                np.array([posterior.variance[part] @ each[part] for part in self._parts])
+                for each in (np.square(fit.scores), np.square(posterior.drawn.scores).mean(axis=1))
             )
-            scores, chi_squared = posterior.scores(solution.readings)
-            if abs(chi_squared - self._learned_chi_squared) < _RELEARN_SIGMAS * math.sqrt(2 * stated.freedom):
-                return posterior, scores
-        self._scales = parts.learned_scales(stated, solution.readings, self._scales)
-        posterior = parts.rescaled(stated, self._scales)
-        scores, self._learned_chi_squared = posterior.scores(solution.readings)
-        return posterior, scores
+            earlier, scales = scales, (scales * squares + _STATED_WEIGHT) / (determined + _STATED_WEIGHT)
+            posterior, fit = self._rescaled(solution, scales)
+            if np.abs(np.log(scales / earlier)).max() < np.log(_SETTLED):
+                break
+        rivals = (
+            self._rescaled(solution, np.where(part, 1.0, scales)) for part in np.eye(len(scales), dtype=bool)
+        )
+        as_stated = np.array([rival.log_likelihood(its_fit) for rival, its_fit in rivals])
+        return np.where(posterior.log_likelihood(fit) - as_stated > CLEAR_ODDS, scales, 1.0)

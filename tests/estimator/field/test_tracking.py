@@ -36,7 +36,7 @@ def updated_seconds(monkeypatch):
 
     def noted(self, second, *rest):
         seconds.append(second)
-        update(self, second, *rest)
+        return update(self, second, *rest)
 
     monkeypatch.setattr(NetworkFilter, "update", noted)
     return seconds

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import splu
 
 from estimator.field import FieldSettings, Measurement
 from estimator.field.network.causes import indices
@@ -16,9 +17,17 @@ def equations_of(grid):
     return GridEquations(grid.prior(), channels, 1, FieldSettings())
 
 
+def readings_of(tangent, causes):
+    """With the state eliminated."""
+    rows, states = tangent.of_causes @ causes, tangent.of_state.shape[1]
+    return rows[states:] - tangent.of_state[states:] @ splu(tangent.of_state[:states].tocsc()).solve(
+        rows[:states]
+    )
+
+
 def solved(equations, causes):
     point = equations.at(equations.forecast.deviation, causes)
-    factors = equations.tangent(point, point.expected).factors
+    factors = splu(-equations.tangent(point, point.expected).of_state[: 2 * equations.nodes].tocsc())
     for _ in range(15):
         point = equations.at(point.deviation - factors.solve(point.mismatch), causes)
     return point
@@ -44,7 +53,7 @@ def test_the_tangent_matches_finite_differences_of_every_kind_of_cause(name):
             equations.residuals(start, solved(equations, sign * causes).expected, False).along(tangent.gain)
             for sign in (1, -1)
         )
-        assert_allclose(tangent.readings(causes), (up - down) / 2, atol=2e-3 * np.abs(up).max() + 1e-9)
+        assert_allclose(readings_of(tangent, causes), (up - down) / 2, atol=2e-3 * np.abs(up).max() + 1e-9)
 
 
 def test_a_tap_step_moves_the_voltages_as_in_opendss():

@@ -1,0 +1,132 @@
+"""Each clock's offset against the model and the other clocks: how large, how certain, and whether a fault.
+
+With g a clock's score and J its information, the offset is g / J, as if nothing were known of it beforehand.
+Its error is what every other cause, and the noise, adds to that.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator.field.network.causes import Causes
+from estimator.field.network.changes import FIXED_SHARE
+from estimator.field.network.hypotheses import GRID_FAULTS
+from estimator.field.network.misfit_log import WINDOWS_TO_ACCUSE
+from estimator.field.network.misfits import OFFSET_SIGMAS
+from estimator.field.network.posterior import Posterior
+from estimator.field.network.solver import Solution
+from estimator.field.outcome import Event
+from estimator.field.statistics import Mask, Reals, ratio
+from estimator.field.thresholds import TVE_LIMIT
+
+INTERVAL_SIGMAS = 1.96  # of a 95 % interval
+_DOUBTFUL_SIGMAS = 3.3  # one sound PMU in a thousand
+_WIDEST_RAD = 0.2  # a sigma beyond this says nothing of an offset
+_LEAST_COVER = 0.8  # of the windows, for an offset's course to vouch for a clock
+
+
+@dataclass(frozen=True)
+class ClockResponse:
+    """What one posterior makes of an error of each clock. Arrays end in (PMUs,), and angles are radians."""
+
+    posterior: Posterior
+    information: Reals
+    variance: Reals  # of the offset; infinite where it cannot be seen
+    moving_variance: Reals  # the part of that which can change with time
+    angle_gain_squared: Reals  # (nodes, PMUs) of each voltage's angle, for an offset that is not taken out
+
+    @staticmethod
+    def of(posterior: Posterior, layout: Causes) -> "ClockResponse":
+        fixed, parts = np.zeros(layout.count), []
+        for part in (layout.impedances, layout.instruments, layout.shared):
+            fixed[part] = (1 - FIXED_SHARE**2) * posterior.variance[part]
+        for fit in posterior.fits_of(posterior.tangent.of_causes[:, layout.clocks]):
+            angles = fit.state[len(fit.state) // 2 :]
+            parts.append(np.vstack([fit.chi_squared, fixed @ np.square(fit.scores), np.square(angles)]))
+        information, of_fixed, *gain = np.hstack(parts)
+        variance = np.maximum(ratio(1.0, information, np.inf) - posterior.variance[layout.clocks], 0.0)
+        moving = np.maximum(variance - ratio(of_fixed, information**2), 0.0)
+        return ClockResponse(posterior, information, variance, moving, np.array(gain))
+
+
+@dataclass(frozen=True)
+class Offsets:
+    """In one window, as angles; NaN where nothing can be said."""
+
+    angle_rad: Reals
+    sigma_rad: Reals
+    unbounded: Mask  # its 95 % interval reaches beyond 1 % TVE
+    angle_variance: Reals  # (nodes,) that such offsets may add to the voltages
+
+
+def offsets_of(
+    response: ClockResponse, scores: Reals, skew_variance: Reals, measurable: Mask, reference: int | None
+) -> Offsets:
+    """The estimate trusts each clock, so what lies beyond 1 % TVE of its interval widens the voltages'."""
+    sigma, heard = np.sqrt(response.variance + skew_variance), response.information > 0
+    unknown = np.where(measurable & (sigma < _WIDEST_RAD), 0.0, np.nan)
+    angle = ratio(scores, response.information, np.nan) + unknown
+    reach = np.abs(angle) + INTERVAL_SIGMAS * np.sqrt(response.variance)
+    unbounded = heard & ~(reach < TVE_LIMIT)
+    # The only trusted clock sets the common angle, and is as far off as the others may be from it.
+    lone = np.count_nonzero(heard & (1 / response.information - response.variance < _WIDEST_RAD**2)) < 2
+    reach = np.where(
+        np.isnan(reach), np.fmax.reduce(reach, initial=0) if lone else _WIDEST_RAD * measurable, reach
+    )
+    if reference is not None:
+        unbounded[reference], reach[reference] = False, 0.0
+    beyond = np.maximum(np.square(reach) - TVE_LIMIT**2, 0.0) / INTERVAL_SIGMAS**2
+    return Offsets(angle, sigma + unknown, unbounded, response.angle_gain_squared @ beyond)
+
+
+class OffsetTest:
+    """Follows the offsets from window to window."""
+
+    def __init__(self, pmus: int, us_per_rad: float, reference: int | None) -> None:
+        self._us_per_rad, self._reference = us_per_rad, reference
+        self._far_windows, self._far_since_s = np.zeros(pmus, int), np.zeros(pmus)
+        self.events: list[Event | None] = [None] * pmus
+        self.doubted, self.unbounded, self._rivals = np.zeros((3, pmus), bool)
+        self._extremes_us = np.full((2, pmus), np.nan)
+        self._windows, self._covered = 0, np.zeros(pmus, int)
+
+    def add(
+        self,
+        second: int,
+        solution: Solution,
+        offsets: Offsets,
+        rivals: frozenset[int],
+        locked: Mask,
+        holds: bool,
+    ) -> None:
+        """Only `locked` clocks fail, and only while the model `holds`. The frames accuse the others."""
+        offset_us, sigma_us = offsets.angle_rad * self._us_per_rad, offsets.sigma_rad * abs(self._us_per_rad)
+        sigmas, known = np.abs(offset_us) / sigma_us, np.isfinite(offset_us) & locked
+        freed, given_up = np.zeros(len(known), bool), solution.relaxations
+        freed[list(given_up.subjects("clock"))] = self._rivals[list(rivals)] = True
+        # Many PMUs that disagree with a model doubt the model.
+        far = known & freed & ~self._rivals & (sigmas > OFFSET_SIGMAS) & holds
+        far &= freed.sum() <= max(np.isfinite(offset_us).sum() // 3, 1)
+        self._far_since_s[far & (self._far_windows == 0)] = second
+        self._far_windows = np.where(known, (self._far_windows + 1) * far, self._far_windows)
+        for pmu in np.flatnonzero(self._far_windows >= WINDOWS_TO_ACCUSE).tolist():
+            start_s = earlier.start_s if (earlier := self.events[pmu]) else float(self._far_since_s[pmu])
+            self.events[pmu] = Event("offset", start_s, None, float(offset_us[pmu]), float(sigma_us[pmu]))
+        self._rivals &= freed.any() or any(kind in GRID_FAULTS for kind, _ in given_up.freed)
+        unusual = (known & (sigmas > _DOUBTFUL_SIGMAS)) | (np.abs(offsets.angle_rad) > TVE_LIMIT)
+        if self._reference is not None:
+            unusual[self._reference] = False
+        self.doubted = (
+            np.where(np.isfinite(offset_us), unusual | (known & freed), self.doubted) | self._rivals
+        )
+        self.unbounded = offsets.unbounded | (self.unbounded & np.isnan(offset_us))
+        self._windows += 1
+        self._covered += known & holds
+        seen_us = np.where(known, offset_us, np.nan)
+        self._extremes_us = np.stack(
+            [np.fmin(self._extremes_us[0], seen_us), np.fmax(self._extremes_us[1], seen_us)]
+        )
+
+    def range_us(self, model_changed: bool) -> Reals:
+        covered = (self._covered >= _LEAST_COVER * self._windows) & (not model_changed)
+        return np.where(covered, self._extremes_us[1] - self._extremes_us[0], np.nan)
