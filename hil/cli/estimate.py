@@ -40,6 +40,14 @@ GenerationSigma = Annotated[
     float,
     typer.Option("--generation-sigma-percent", metavar="P", help="How far a generator may be off its plan."),
 ]
+VoltageClass = Annotated[
+    list[str] | None,
+    typer.Option("--voltage-class", metavar="[STATION=]C", help="The voltage transformers' class, as 0.5."),
+]
+CurrentClass = Annotated[
+    list[str] | None,
+    typer.Option("--current-class", metavar="[STATION=]C", help="The current transformers' class."),
+]
 Voltages = Annotated[
     Path | None,
     typer.Option("--voltages", metavar="FILE.csv", help="Write every bus's voltage, each second."),
@@ -61,6 +69,8 @@ def estimate(
     currents: Currents = None,
     line_sigma: LineSigma = 2.0,
     generation_sigma: GenerationSigma = 10.0,
+    voltage_class: VoltageClass = None,
+    current_class: CurrentClass = None,
     voltages: Voltages = None,
     skew_limit: SkewLimit = None,
     channel: Channel = None,
@@ -87,6 +97,8 @@ def estimate(
             currents=currents,
             line_sigma_percent=line_sigma,
             generation_sigma_percent=generation_sigma,
+            voltage_class=_classes_by_station(voltage_class, pmus, "--voltage-class"),
+            current_class=_classes_by_station(current_class, pmus, "--current-class"),
             voltages=voltages,
             skew_limit_ppm=skew_limit,
             channel=channel,
@@ -98,6 +110,20 @@ def estimate(
             progress=advance,
         )
     finish(result, as_json, out)
+
+
+def _classes_by_station(words: list[str] | None, pmus: dict[str, str], flag: str) -> dict[str, float] | None:
+    """A class alone is for every station that has none of its own. Class 0.2S has the limits of 0.2."""
+    classes: dict[str, float] = {}
+    for word in words or ():
+        station, _, text = (part.strip() for part in word.rpartition("="))
+        if station in classes:
+            raise InputError(f"{flag} is given twice for {station or 'all stations'}")
+        try:
+            classes[station] = float(text.upper().removesuffix("S").replace(",", "."))
+        except ValueError:
+            raise InputError(f"{flag} takes a class such as 0.5, or STATION=0.5; not {word!r}") from None
+    return ((dict.fromkeys(pmus, classes.pop("")) if "" in classes else {}) | classes) or None
 
 
 def _buses_by_station(pairs: list[str]) -> dict[str, str]:

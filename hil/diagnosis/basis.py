@@ -1,8 +1,7 @@
 """What the clock figures are relative to, and what that leaves unseen."""
 
-import numpy as np
-
 from hil.diagnosis.history import History
+from hil.diagnosis.offsets import unbounded_pmus
 from hil.diagnosis.wording import when
 
 
@@ -38,10 +37,9 @@ def not_judged(history: History) -> str:
     """For the verdict's own line."""
     if (last := history.last) is None:
         return ""
-    unknown = np.isnan(last.offset_us) & (history.frames > 0)
-    unseen = ["an offset that all share"]
-    if unknown.any():
-        unseen = ["some PMUs' fixed offsets" if np.isfinite(last.offset_us).any() else "a fixed offset"]
+    unseen = ["a fixed offset" if last.grid is None else "an offset that all share"]
+    if unbounded := [history.stations[pmu] for pmu in unbounded_pmus(history)]:
+        unseen.insert(0, f"a fixed offset of {' or '.join(unbounded)}")
     if last.relative_to != "frequency":
         unseen.append("a step or drift that all share")
     return ", ".join([*unseen, "a slip of whole cycles"])

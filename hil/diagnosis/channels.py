@@ -7,6 +7,7 @@ import numpy as np
 
 from estimator.field import Measurement
 from estimator.interface import Window
+from hil.diagnosis.line_to_line import Pair, line_voltages, of_positive_sequence, to_positive_sequence
 from hil.errors import InputError
 from hil.grids import Grid
 from hil.sources.streams.align import TO_PHASE_A, voltage_choice
@@ -41,8 +42,8 @@ class ChannelPlan:
         self._measurements.append(measurement)
         return len(self.sent) - 1
 
-    def add_positive_sequence(self, columns: Mapping[str, int], measurement: Measurement) -> None:
-        self._sums.append((measurement, list(columns.values()), [TO_PHASE_A[phase] / 3 for phase in columns]))
+    def add_sum(self, columns: list[int], weights: list[complex], measurement: Measurement) -> None:
+        self._sums.append((measurement, columns, weights))
 
     def completed(self, window: Window) -> Window:
         if not self._sums or window.phasors is None:
@@ -69,8 +70,11 @@ def plan_on_grid(
     plan = ChannelPlan()
     for pmu, (station, bus) in enumerate(zip(stations, buses, strict=True)):
         rows, start = grid.rows_of(bus), len(plan.sent)
-        place_voltages = _place_phases if grid.three_phase else _place_one_phase
-        place_voltages(plan, pmu, station, channel, grid, rows)
+        if between := line_voltages(station, channel):
+            _place_line_voltages(plan, pmu, station, between, grid, rows)
+        else:
+            place_voltages = _place_phases if grid.three_phase else _place_one_phase
+            place_voltages(plan, pmu, station, channel, grid, rows)
         wired = [
             (each, currents[station.name, each.name])
             for each in station.channels
@@ -94,6 +98,32 @@ def _add_the_rest(
     rest.sort(key=lambda each: (each.kind != "current", each.phase in TO_PHASE_A))
     for each in rest[:_MOST_UNPLACED]:
         plan.add(station.name, each.name, 1.0, Measurement(pmu, each.kind))
+
+
+def _place_line_voltages(
+    plan: ChannelPlan,
+    pmu: int,
+    station: Station,
+    channels: Mapping[Pair, Channel],
+    grid: Grid,
+    rows: Mapping[str | None, int],
+) -> None:
+    """They come divided by √3. On a balanced grid, two or three give the positive sequence."""
+    row, columns = min(rows.values()), []
+    for pair, each in channels.items():
+        measurement = Measurement(pmu, "voltage")
+        if grid.three_phase:
+            if not rows.keys() >= set(pair):
+                has = " and ".join(map(str, rows))
+                raise InputError(
+                    f"{each.name} of {station.name} is between two phases, and its bus has phase {has}"
+                )
+            measurement = Measurement(pmu, "voltage", {rows[pair[0]]: 3**-0.5, rows[pair[1]]: -(3**-0.5)})
+        elif len(channels) == 1:
+            measurement = Measurement(pmu, "voltage", {row: of_positive_sequence(pair)}, one_phase=True)
+        columns.append(plan.add(station.name, each.name, float(grid.base_volts[row]), measurement))
+    if not grid.three_phase and len(channels) > 1:
+        plan.add_sum(columns, to_positive_sequence(list(channels)), Measurement(pmu, "voltage", {row: 1}))
 
 
 def _place_one_phase(
@@ -157,7 +187,8 @@ def _place_currents(
             str(each.phase): plan.add(station.name, each.name, base, Measurement(pmu, "current"))
             for each in phases
         }
-        plan.add_positive_sequence(columns, Measurement(pmu, "current", terminals[None]))
+        weights = [TO_PHASE_A[phase] / 3 for phase in columns]
+        plan.add_sum(list(columns.values()), weights, Measurement(pmu, "current", terminals[None]))
     else:
         names = ", ".join(each.name for each in phases)
         plan.notes.append(

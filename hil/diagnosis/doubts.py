@@ -7,11 +7,11 @@ import numpy as np
 from estimator.field import FieldEstimate
 from estimator.field.clocks.steps import LEAST_SECONDS
 from hil.diagnosis.history import LARGEST_MAGNITUDE_CHANGE, History
+from hil.diagnosis.offsets import offset_doubt
 from hil.diagnosis.sensitivity import Sensitivity
-from hil.diagnosis.wording import figure, when
+from hil.diagnosis.wording import when
 
 _OUT_OF_RANGE_SHARE = 0.05
-_LIKE_OFFSETS = ("model", "open", "branch", "injection")  # misfits that turn the angles of a whole area
 _FEWEST_OUTLIERS = 2  # one may be a fault or a switching far away
 _UNUSABLE_SHARE = 0.2
 _LONGEST_SILENCE_S = 5
@@ -26,7 +26,7 @@ def doubts_about(history: History, seen: Sensitivity, pmu: int, at_fault: bool) 
     last = history.last
     if not at_fault:
         yield from _of_the_comparison(history, last, seen, pmu)
-        yield from _of_the_grid(last, pmu)
+        yield from filter(None, [offset_doubt(history, pmu)])
         if seen.pattern_us[pmu] > seen.pattern_bound_us[pmu]:
             cause = "a reset away from the whole second, or a swing of the grid at a whole number of hertz"
             yield f"its angle repeats a pattern of {seen.pattern_us[pmu]:.0f} µs in every second: {cause}"
@@ -34,19 +34,6 @@ def doubts_about(history: History, seen: Sensitivity, pmu: int, at_fault: bool) 
         yield "it left the stated frequency together with the others"
     yield from _of_the_frames(history, last, pmu)
     yield from _of_the_flags(history, pmu)
-
-
-def _of_the_grid(last: FieldEstimate, pmu: int) -> Iterator[str]:
-    if last.grid is None:
-        return
-    offset_us, sigma_us = last.offset_us[pmu], last.offset_sigma_us[pmu]
-    if last.grid.doubted[pmu] and abs(offset_us) > 2 * sigma_us:
-        size = figure(offset_us, sigma_us, "µs")
-        yield f"its angle is {size} off the grid's: much for a sensor, but not proved a fault"
-    elif last.grid.doubted[pmu]:
-        yield "an offset of its clock would explain the grid's misfit as well as what was blamed for it"
-    elif any(each.from_the_start and each.kind in _LIKE_OFFSETS for each in last.grid.misfits):
-        yield "the model never fitted, and offsets of several clocks could be the cause"
 
 
 def _of_the_comparison(history: History, last: FieldEstimate, seen: Sensitivity, pmu: int) -> Iterator[str]:

@@ -11,7 +11,8 @@ def write_feeder(folder, seed=0, *, buses=10, three_wire=False):
     rng, winding = np.random.default_rng([seed, 0xFEED]), "delta" if three_wire else "wye"
     lines = [
         "new circuit.made basekv=69 pu=1.03 bus1=source mvasc3=900 mvasc1=900",
-        f"new transformer.main buses=[source sub] conns=[delta {winding}] kvs=[69 12.47] kvas=[12000 12000] xhl=8",
+        f"new transformer.main buses=[source sub] conns=[delta {winding}] kvs=[69 12.47]",
+        "~ kvas=[12000 12000] xhl=8",
         "new linecode.overhead nphases=3 r1=0.15 x1=0.4 r0=0.4 x0=1.25 c1=9 c0=4 units=km",
         f"new load.town bus1=sub conn={winding} kv=12.47 kw=3000 pf=0.95",
     ]
@@ -32,7 +33,8 @@ def write_feeder(folder, seed=0, *, buses=10, three_wire=False):
     lines += [
         f"new capacitor.bank bus1=n{buses // 2} conn={winding} kv=12.47 kvar=600",
         f"new pvsystem.solar bus1=n{buses} conn={winding} kv=12.47 kva=2800 pmpp=2500 irradiance=1",
-        f"new transformer.works buses=[n3 plant] conns=[{winding} wye] kvs=[12.47 0.48] kvas=[750 750] xhl=5.75",
+        f"new transformer.works buses=[n3 plant] conns=[{winding} wye] kvs=[12.47 0.48]",
+        "~ kvas=[750 750] xhl=5.75",
         "new load.plant bus1=plant kv=0.48 kw=550 pf=0.92",
         "set voltagebases=[69 12.47 0.48]",
         "calcvoltagebases",

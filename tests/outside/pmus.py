@@ -88,8 +88,8 @@ def measure(
     `currents` is "all", "none", or "one": the branch that carries most. `instrument` is the sigma of each
     channel's fixed errors of ratio and phase, and `noise` that of each frame's; a current also has `floor_a`
     amperes of noise. A bus that `clocks` leaves out draws its clock with the two sigmas. The system runs
-    `offset_hz` fast, and wanders by half of that. With `accuracy_class`, the fixed errors lie evenly within that
-    class's limits; `phases_alike` gives one error to all phases of a bus or branch.
+    `offset_hz` fast, and wanders by half of that. With `accuracy_class`, the fixed errors lie evenly
+    within that class's limits; `phases_alike` gives one error to all phases of a bus or branch.
     """
     rng, time_s = np.random.default_rng([seed, 0x9A5]), truth.time_s
     clean = dict(wired for bus in buses for wired in _wired(truth, bus, currents, line_to_line))

@@ -107,7 +107,7 @@ def input_sites(prior: GridPrior) -> Any:
 
 
 def load_model_variance(prior: GridPrior) -> Reals:
-    """(2 sites,) of the inputs, for loads that follow the voltage: the equations hold the forecast's slope."""
+    """(2 sites,) of the inputs, where loads follow the voltage: the equations hold one fixed slope."""
     network = prior.model.network
     size = np.abs(network.injection_pu(prior.model.node_voltage_pu)) * (network.load_slope is not None)
     of_nodes = np.square(_LOAD_MODEL_SIGMA * size) * power_rows(prior).reshape(2, -1)

@@ -212,7 +212,7 @@ def explained(
         found += _inflated(solver, problem, start, best.log_odds - CLEAR_ODDS)
     close = _close(found)
     clocks = [each.solution.relaxations.subjects("clock") for each in close]
-    disputed = set.union(*clocks) - set.intersection(*clocks)
+    disputed = clocks[0].union(*clocks) - clocks[0].intersection(*clocks)
     return replace(_likeliest(close), rivals=frozenset(disputed).union(*(each.rivals for each in close)))
 
 

@@ -109,7 +109,10 @@ class StateSolver:
         circuit, layout = self.circuit, self.circuit.causes
         point = circuit.forecast if self._linear or start is None else start.point
         point, mean = self._switched(point, relaxations)
-        measured, tangent = self.signed(problem.measured, relaxations), start and start.posterior.tangent
+        measured, tangent = (
+            self.signed(problem.measured, relaxations),
+            start.posterior.tangent if start else None,
+        )
         for step in range(1 if self._linear else _MOST_STEPS):
             residuals = circuit.residuals(point, measured, not self._settings.slack_known)
             if renewed := tangent is None or self._is_stale(tangent, point, residuals) or step in (4, 8):

@@ -96,6 +96,8 @@ def _field_settings(world: Emulation) -> FieldSettings:
         reference=world.reference,
         power_factor_share=0.0,  # `loads.correlation` says all there is of them
         regulator_sigma=0.0,  # the truth holds its taps
+        voltage_class=tuple(pmu.voltage_class for pmu in world.pmus) if sensor_sigma is None else None,
+        current_class=tuple(pmu.current_class for pmu in world.pmus) if sensor_sigma is None else None,
         **_stated(
             ratio_sigma=sensor_sigma,
             phase_sigma_rad=sensor_sigma,

@@ -4,15 +4,20 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
 
 from estimator.field import FieldEstimator, FieldSettings
-from hil.diagnosis.channels import Terminals, plan_on_grid
+from estimator.field.network.settling import settling_currents
+from estimator.field.settings import WORST_CLASS
+from hil.diagnosis.channels import ChannelPlan, Terminals, plan_on_grid
 from hil.diagnosis.history import History
 from hil.diagnosis.late_stations import first_stations
+from hil.diagnosis.line_to_line import line_voltages
 from hil.diagnosis.misfits import misfit_notes, misfit_rows
+from hil.diagnosis.offsets import instrument_notes, unbounded_notes, unbounded_pmus, unbounded_rows
 from hil.diagnosis.overview import pmus_on_grid
 from hil.diagnosis.reading import (
     Progress,
@@ -53,6 +58,8 @@ def estimate(
     currents: str | Path | None = None,
     line_sigma_percent: float = 2.0,
     generation_sigma_percent: float = 10.0,
+    voltage_class: float | Mapping[str, float] | None = None,
+    current_class: float | Mapping[str, float] | None = None,
     voltages: str | Path | None = None,
     skew_limit_ppm: float | None = None,
     channel: str | None = None,
@@ -77,6 +84,9 @@ def estimate(
             current channels in the grid; each is positive from the PMU's bus into the branch.
         line_sigma_percent: The standard deviation of each branch's resistance and reactance.
         generation_sigma_percent: That of each generator's power. Its voltage has a tenth of it.
+        voltage_class: The voltage transformers' accuracy class, such as 0.5, for all stations or by station.
+            Where none is given, about class 0.2 is assumed.
+        current_class: The current transformers', likewise.
         voltages: A new CSV file that gets every second's bus voltages.
         skew_limit_ppm: The largest skew that passes. Without it there is no verdict.
         channel: The voltage phasor to use, by name. None chooses one for each station.
@@ -89,7 +99,8 @@ def estimate(
 
     Returns:
         A result whose table "buses" is the state at the end, and "pmus" is as from `clock`.
-        "misfits" lists where the model or a channel contradicts the measurements.
+        "misfits" lists where the model or a channel contradicts the measurements, and
+        "unbounded_offsets" the PMUs whose offset is not shown to be under 1 % TVE.
 
     Raises:
         InputError: An argument or a file cannot be used, or a station does not fit its bus.
@@ -129,6 +140,8 @@ def estimate(
         same_clock=clock_groups(same_clock, list(pmus)),
         line_sigma=line_sigma_percent / 100,
         generation_sigma=generation_sigma_percent / 100,
+        voltage_class=_classes(voltage_class, list(pmus), "--voltage-class"),
+        current_class=_classes(current_class, list(pmus), "--current-class"),
     )
 
     with ExitStack() as stack:
@@ -144,13 +157,13 @@ def estimate(
         reading = Reading(
             specs, opened, dict(zip(names, base_volts, strict=True)), channel, plan, ignore_host_clock
         )
-        rating = RatingCheck(names, labels, base_volts)
+        rating = RatingCheck(names, labels, base_volts, _line_to_line_columns(stations, channel, plan))
         history, last_heard = History(names, grid.nominal_hz, reading.stamps, reading.aligner, plan), None
         for window in rating.checked(reading.windows(progress)):
             if schedule and (moved := schedule.prior_at(window.second)) is not prior:
                 estimator.relinearise(prior := moved)
             history.add(window, state := estimator.update(window))
-            if np.isfinite(window.voltage_pu).any():
+            if np.isfinite(window.voltage_pu).any() and np.isfinite(state.voltage_pu).any():
                 write(last_heard := state)
         reading.require_frames()
         result = result_of(
@@ -159,17 +172,60 @@ def estimate(
 
     state_rows = bus_rows(grid, last_heard) if last_heard else []
     unused = [station.name for station in opened.stations if station.name not in names]
-    notes = [*misfit_notes(history, grid), *result.notes, *grid.notes, *(schedule.notes if schedule else ())]
+    settling = settling_currents(
+        prior, rows, plan.measurements, settings, grid.nominal_hz, unbounded_pmus(history)
+    )
+    unbounded = unbounded_rows(history, settling)
+    notes = (
+        [] if last_heard else ["No voltage was estimated: every frame was frozen, dead or far out of range."]
+    )
+    notes += [*misfit_notes(history, grid), *instrument_notes(history.last, settings)]
+    notes += [
+        *unbounded_notes(history, unbounded),
+        *result.notes,
+        *grid.notes,
+        *(schedule.notes if schedule else ()),
+    ]
     notes += [f"Not used, for want of a --pmu: {', '.join(unused)}."] if unused else []
     diagram = pmus_on_grid(grid, buses, {pmu["station"]: pmu["status"] for pmu in result.data["pmus"]})
     result = replace(
         result,
-        data={**result.data, "buses": state_rows, "misfits": misfit_rows(history, grid)},
+        data={
+            **result.data,
+            "buses": state_rows,
+            "misfits": misfit_rows(history, grid),
+            "unbounded_offsets": unbounded,
+        },
         notes=notes,
         sections=[diagram, *result.sections, *voltage_sections(state_rows, labels)],
         facts={**result.facts, "Grid": grid.name, "Forecast": str(forecast or "the grid's own loads")},
     )
     return with_corrected_file(reading.with_unread(result), history, specs, corrected, duration_s, options)
+
+
+def _classes(
+    stated: float | Mapping[str, float] | None, stations: list[str], flag: str
+) -> tuple[float | None, ...] | None:
+    if stated is None:
+        return None
+    pairs = stated.items() if isinstance(stated, Mapping) else ((name, stated) for name in stations)
+    by_station = {named(name, stations, flag): value for name, value in pairs}
+    for value in by_station.values():
+        if not isinstance(value, Real) or not 0 < float(value) <= WORST_CLASS:
+            raise InputError(
+                f"{flag} is a class such as 0.2 or 0.5, above 0 and at most {WORST_CLASS}; not {value}"
+            )
+    return tuple(map(by_station.get, stations))
+
+
+def _line_to_line_columns(
+    stations: list[Station], channel: str | None, plan: ChannelPlan
+) -> dict[int, list[int]]:
+    columns = {pmu: list[int]() for pmu, station in enumerate(stations) if line_voltages(station, channel)}
+    for column, each in enumerate(plan.measurements):
+        if each.kind == "voltage" and each.pmu in columns:
+            columns[each.pmu].append(column)
+    return columns
 
 
 def _terminals(

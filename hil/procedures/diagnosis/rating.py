@@ -1,7 +1,8 @@
 """Catches voltages that cannot be those of their bus: the wrong unit, or line to line."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,23 +24,38 @@ _CAUSES = {
 
 
 class RatingCheck:
+    """`line_to_line` has the PMUs whose voltages are named so, each with its columns of `Window.phasors`."""
+
     def __init__(
-        self, stations: Sequence[str], buses: Sequence[int | str], base_volts: Sequence[float]
+        self,
+        stations: Sequence[str],
+        buses: Sequence[int | str],
+        base_volts: Sequence[float],
+        line_to_line: Mapping[int, list[int]],
     ) -> None:
         self._stations, self._buses, self._base_volts = stations, buses, base_volts
         self._doubtful: dict[int, list[float]] = {pmu: [] for pmu in range(len(stations))}
+        self._line_to_line, self._undivided = line_to_line, list[int]()
 
     def checked(self, windows: Iterable[Window]) -> Iterator[Window]:
-        """The same windows. Those in doubt are held back, so that no work is spent on a wrong unit."""
+        """Line to neutral. Those in doubt are held back, so that no work is spent on a wrong unit."""
         held: list[Window] = []
         for window in windows:
             self._add(window)
             held.append(window)
             if len(held) >= _WINDOWS or not any(self._doubtful.values()):
-                yield from held
+                yield from map(self._divided, held)
                 held = []
         self._finish()
-        yield from held
+        yield from map(self._divided, held)
+
+    def _divided(self, window: Window) -> Window:
+        if not self._undivided or window.phasors is None:
+            return window
+        voltage, phasors = window.voltage_pu.copy(), window.phasors.copy()
+        voltage[:, self._undivided] /= math.sqrt(3)
+        phasors[:, [column for pmu in self._undivided for column in self._line_to_line[pmu]]] /= math.sqrt(3)
+        return replace(window, voltage_pu=voltage, phasors=phasors)
 
     def _add(self, window: Window) -> None:
         for pmu, seen in list(self._doubtful.items()):
@@ -48,6 +64,9 @@ class RatingCheck:
                 seen.append(float(np.median(magnitudes)))
                 if _PLAUSIBLE[0] < seen[-1] < _PLAUSIBLE[1]:
                     del self._doubtful[pmu]
+                elif pmu in self._line_to_line and _PLAUSIBLE[0] < seen[-1] / math.sqrt(3) < _PLAUSIBLE[1]:
+                    del self._doubtful[pmu]
+                    self._undivided.append(pmu)
                 elif len(seen) >= _WINDOWS:
                     raise self._refusal(pmu, seen[-1])
 
