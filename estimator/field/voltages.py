@@ -114,7 +114,7 @@ class GridVoltages:
         whole = {each.pmu for each in placed if each.kind == "voltage" and not each.one_phase}
         self._has_offset = np.isin(np.arange(len(buses)), list(whole))
         self._heard: Mask = np.empty(0, bool)
-        self._instruments = 1, 1
+        self._instruments = 1.0, 1.0
         self._first_second: int | None = None
         self._latest: tuple[int, Voltages] | None = None
         self._last_update: LastUpdate | None = None

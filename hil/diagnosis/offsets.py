@@ -105,5 +105,5 @@ def instrument_notes(last: FieldEstimate | None, settings: FieldSettings) -> Ite
             basis = "assumed (about class 0.2)" if stated is None else "stated"
             yield (
                 f"The readings show {kind} transformers that are worse than {basis}: their errors are about "
-                f"{factor} times as large. The sigmas allow for that. Give their class with --{kind}-class."
+                f"{factor:g} times as large. The sigmas allow for that. Give their class with --{kind}-class."
             )

@@ -107,9 +107,11 @@ def input_sites(prior: GridPrior) -> Any:
 
 
 def load_model_variance(prior: GridPrior) -> Reals:
-    """(2 sites,) of the inputs, where loads follow the voltage: the equations hold one fixed slope."""
+    """(2 sites,) of the inputs, where loads join two phases: the equations hold their split fixed."""
     network = prior.model.network
-    size = np.abs(network.injection_pu(prior.model.node_voltage_pu)) * (network.load_slope is not None)
+    size = np.zeros(nodes := network.admittance_pu.shape[0])
+    if network.load_slope is not None:  # a load to ground does not follow its node's angle
+        size = np.hypot(network.load_slope.diagonal(nodes), network.load_slope.diagonal()[nodes:])
     of_nodes = np.square(_LOAD_MODEL_SIGMA * size) * power_rows(prior).reshape(2, -1)
     return np.hstack([of_nodes, np.zeros((2, len(network.three_phase_nodes)))]).ravel()
 

@@ -14,13 +14,13 @@ from estimator.field.network.hypotheses import FaultKind
 from estimator.field.network.misfit_log import MisfitLog
 from estimator.field.network.misfits import (
     Explanation,
+    assessed_instruments,
     cleared,
     explained,
     fits,
     is_in_doubt,
     suspect_channels,
     with_elements,
-    with_likeliest_instruments,
     without_gross_faults,
 )
 from estimator.field.network.offsets import INTERVAL_SIGMAS, ClockResponse
@@ -42,7 +42,7 @@ _SETTLING_S = 3  # after a sudden change, in which no clock is suspected
 _RETRY_S = 5  # before a misfit that could not be explained is searched again
 _RISE_SIGMAS = 1.5  # of chi-squared, which is mostly of fixed errors and so varies far less
 _ORDINARY = 0.5  # of the usual chi-squared: below it, the model may be doubted less
-_INSTRUMENT_WINDOWS = (1, 4)  # in which the instruments are assessed: at once, and when the skews are known
+_INSTRUMENT_WINDOWS = (1, 4)  # in which the instruments are assessed: at once, and when late PMUs are in
 
 
 class NetworkFilter:
@@ -112,6 +112,11 @@ class NetworkFilter:
         self, problem: Problem, change: SuddenChange | None, searching: bool, settling: bool
     ) -> Explanation:
         solver, earlier, gross = self._solver, self._solution, None
+        # Instruments do not change, so they cannot explain what came later.
+        doubts_instruments = self._changed_s == -math.inf and not self.log.model_changed
+        if doubts_instruments and self._windows in _INSTRUMENT_WINDOWS:
+            errors = assessed_instruments(solver, problem, self._relaxations, earlier)
+            self._relaxations = replace(self._relaxations, instruments=errors)
         if searching and not settling and (earlier is None or not fits(earlier)):
             gross = self._gross(problem)
             only_whole_pmus = gross and not gross.solution.relaxations.subjects("channel")
@@ -132,8 +137,6 @@ class NetworkFilter:
         ):
             solution = with_elements(solver, problem, solution, leads)
             self._unexplained_change = solution.relaxations == self._relaxations
-        # Instruments do not change, so they cannot explain what came later.
-        doubts_instruments = self._changed_s == -math.inf and not self.log.model_changed
         if searching and is_in_doubt(solution, self._dismissed):
             if gross is None and not settling and earlier is not None:
                 gross = self._gross(problem)
@@ -142,8 +145,6 @@ class NetworkFilter:
             )
             self._unexplained_change &= found.solution.relaxations == solution.relaxations
             return found
-        if doubts_instruments and self._windows in _INSTRUMENT_WINDOWS:
-            return with_likeliest_instruments(solver, problem, Explanation(solution))
         return Explanation(solution)
 
     def _gross(self, problem: Problem) -> Explanation | None:

@@ -39,23 +39,24 @@ def stated_variances(settings: FieldSettings, pmu_of_channel: Indices, is_voltag
 class InstrumentErrors:
     """How the errors depart from independent ones of the stated size."""
 
-    voltage_factor: int = 1  # on the stated sigmas
-    current_factor: int = 1
+    voltage_factor: float = 1  # on the stated sigmas
+    current_factor: float = 1
     shared: float = 0.0
 
     @property
     def classes_down(self) -> float:
         """A class has about twice the errors of the one before."""
-        return math.log2(max(self.voltage_factor, self.current_factor))
+        return math.log2(max(self.voltage_factor, self.current_factor, 1))
 
-    def neighbours(self, has_currents: bool, has_phases: bool) -> Iterator["InstrumentErrors"]:
+    def neighbours(self, sizes: bool, shares: bool, has_currents: bool) -> Iterator["InstrumentErrors"]:
         """Those that are one step away."""
-        if has_phases:
-            yield from (replace(self, shared=share) for share in _SHARES if share != self.shared)
-        steps = (
-            ((2, 2), (2, 1), (1, 2), (0.5, 1), (1, 0.5), (0.5, 0.5)) if has_currents else ((2, 1), (0.5, 1))
-        )
-        for voltage, current in steps:
-            factors = int(self.voltage_factor * voltage), int(self.current_factor * current)
+        if shares:
+            yield from (replace(self, shared=share) for share in _SHARES)
+        steps = [(2, 1), (0.5, 1), *([(2, 2), (1, 2), (1, 0.5), (0.5, 0.5)] if has_currents else [])]
+        for voltage, current in steps if sizes else ():
+            factors = self.voltage_factor * voltage, self.current_factor * current
             if 1 <= min(factors) <= max(factors) <= _WORST_FACTOR:
                 yield InstrumentErrors(*factors, self.shared)
+
+
+NEARLY_IDEAL = InstrumentErrors(*[math.sqrt(1 - _SHARES[-1])] * 2)  # only what the phases do not share

@@ -4,14 +4,16 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 from scipy import sparse
 
 from estimator.field.network.causes import indices
 from estimator.field.network.hypotheses import CLEAR_ODDS, GRID_FAULTS, PMU_FAULTS, FaultKind, Hypothesis
+from estimator.field.network.instruments import NEARLY_IDEAL, InstrumentErrors
 from estimator.field.network.solver import (
+    FREE_RAD,
     INFLATIONS,
     NO_SOLUTION,
     Problem,
@@ -160,27 +162,45 @@ def _solved(
             yield solver.solve(problem, relaxations, start)
 
 
-def with_likeliest_instruments(solver: StateSolver, problem: Problem, start: Explanation) -> Explanation:
-    """Climbs to the size of the instruments' errors, and the share that phases have in common."""
-    circuit, best = solver.circuit, start
-    has_phases = bool((circuit.first_of_site != np.arange(len(circuit.first_of_site))).any())
-    tried = {start.solution.relaxations.instruments}
-    while True:
-        trials, given_up = [best], best.solution.relaxations
-        for each in given_up.instruments.neighbours(not circuit.is_voltage.all(), has_phases):
-            if each not in tried:
-                tried.add(each)
-                solution = solver.solve(
-                    problem, replace(given_up, instruments=each), start.solution, probe=True
-                )
-                trials.append(replace(start, solution=solution))
-        if (better := _close(trials)[0]) is best:
-            break
+def likeliest_instruments(
+    solver: StateSolver, problem: Problem, start: Solution, sizes: bool, shares: bool
+) -> InstrumentErrors:
+    """Climbs to the size of the instruments' errors, and to the share that phases have in common."""
+    circuit, given_up = solver.circuit, start.relaxations
+    shares &= bool((circuit.first_of_site != np.arange(len(circuit.first_of_site))).any())
+
+    @cache
+    def log_odds(errors: InstrumentErrors) -> float:
+        return Explanation(
+            solver.solve(problem, replace(given_up, instruments=errors), start, probe=True)
+        ).log_odds
+
+    best = given_up.instruments
+    while (
+        better := max([best, *best.neighbours(sizes, shares, not circuit.is_voltage.all())], key=log_odds)
+    ) != best:
         best = better
+    # Phases that agree show a shared error only if the sites disagree.
+    return InstrumentErrors() if best.shared and log_odds(NEARLY_IDEAL) > log_odds(best) else best
+
+
+def assessed_instruments(
+    solver: StateSolver, problem: Problem, relaxations: Relaxations, start: Solution | None
+) -> InstrumentErrors:
+    """From what no clock can move. Where a channel or the model may be wrong, the size is left to `explained`."""
+    problem = replace(problem, clock_variance=np.full(len(problem.clock_variance), FREE_RAD**2))
     with suppress(*NO_SOLUTION):
-        if best is not start:
-            return replace(start, solution=solver.solve(problem, best.solution.relaxations, best.solution))
-    return start
+        start = solver.solve(problem, relaxations, start)
+        return likeliest_instruments(solver, problem, start, sizes=not is_in_doubt(start), shares=True)
+    return relaxations.instruments
+
+
+def _with_instruments(solver: StateSolver, problem: Problem, start: Explanation) -> list[Explanation]:
+    """With other errors of the instruments, if any are likelier."""
+    solution = start.solution
+    errors = likeliest_instruments(solver, problem, solution, sizes=True, shares=not fits(solution))
+    ways = [replace(solution.relaxations, instruments=errors)] * (errors != solution.relaxations.instruments)
+    return [replace(start, solution=each) for each in _solved(solver, problem, ways, solution)]
 
 
 def explained(
@@ -204,9 +224,9 @@ def explained(
     else:
         found = [_one_by_one(solver, problem, plain, ("channel", *GRID_FAULTS), leads)]
     if doubts_instruments:
-        if (worse := with_likeliest_instruments(solver, problem, start := gross or plain)) is not start:
+        for worse in _with_instruments(solver, problem, gross or plain):
             found += [worse, _one_by_one(solver, problem, worse, any_fault, None)]
-        found.append(with_likeliest_instruments(solver, problem, _close(found)[0]))
+        found += _with_instruments(solver, problem, _close(found)[0])
     best = _close(found)[0]
     for start in (plain,) if fits(best.solution) else (plain, best):
         found += _inflated(solver, problem, start, best.log_odds - CLEAR_ODDS)
