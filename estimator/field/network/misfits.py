@@ -187,7 +187,7 @@ def likeliest_instruments(
 def assessed_instruments(
     solver: StateSolver, problem: Problem, relaxations: Relaxations, start: Solution | None
 ) -> InstrumentErrors:
-    """From what no clock can move. Where a channel or the model may be wrong, the size is left to `explained`."""
+    """From what no clock can move. If a channel or the model may be wrong, `explained` finds the size."""
     problem = replace(problem, clock_variance=np.full(len(problem.clock_variance), FREE_RAD**2))
     with suppress(*NO_SOLUTION):
         start = solver.solve(problem, relaxations, start)
