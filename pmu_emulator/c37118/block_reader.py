@@ -19,7 +19,7 @@ from pmu_emulator.c37118.layout import (
     FrameLayout,
     PmuLayout,
 )
-from pmu_emulator.c37118.polar import from_polar, from_polar_by_tangent
+from pmu_emulator.c37118.polar import from_polar, from_polar_quickly
 from pmu_emulator.c37118.side_by_side import SideBySide, block_of
 
 # A lone PMU's single frames are read by `frame_reader`, whose sines these must match to the bit, so that
@@ -181,11 +181,9 @@ class _PhasorReader:
             return from_polar(*self._polar_parts(words))
         phasors = np.empty((len(words), self._count), complex)
         step = max(1, _SLAB_PHASORS // self._count)
-        if len(words) <= step:
-            return from_polar_by_tangent(*self._polar_parts(words), phasors)
         for start in range(0, len(words), step):
             rows = slice(start, start + step)
-            from_polar_by_tangent(*self._polar_parts(words[rows]), phasors[rows])
+            from_polar_quickly(*self._polar_parts(words[rows]), phasors[rows])
         return phasors
 
     def _rectangular(self, parts: NDArray[Any]) -> NDArray[np.complex128]:
@@ -195,11 +193,11 @@ class _PhasorReader:
         scaled: NDArray[np.complex128] = _counts(parts).view(complex) * self._scale
         return scaled if self._turn is None else scaled * self._turn
 
-    def _polar_parts(self, words: Words) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def _polar_parts(self, words: Words) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
         parts = self._gather(words)
         if self._form.float_phasors:
             native = parts.astype(np.float32)  # swapping whole rows is quicker than every other value
-            return native[:, ::2].astype(float), native[:, 1::2].astype(float)
+            return native[:, ::2].astype(float), native[:, 1::2]
         angle_rad = _counts(parts[:, 1::2]) / COUNTS_PER_RAD - self._offset_rad
         return parts[:, ::2].view(">u2") * self._scale, angle_rad
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pmu_emulator.c37118.checksum import checksum_for, checksums
-from pmu_emulator.c37118.polar import angle_of, from_polar_by_tangent
+from pmu_emulator.c37118.polar import angle_of, from_polar_by_table, from_polar_by_tangent
 
 
 @pytest.mark.parametrize("size", [*range(14, 24, 2), 32, 34, 70, 1000])
@@ -24,14 +24,15 @@ def test_checksums_of_long_frames():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("widest_rad", [1e-6, 7.99, 1000])
-def test_the_tangent_is_as_good_as_sine_and_cosine(dtype, widest_rad):
+@pytest.mark.parametrize("convert", [from_polar_by_table, from_polar_by_tangent])
+def test_the_quick_ways_are_as_good_as_sine_and_cosine(convert, dtype, widest_rad):
     rng = np.random.default_rng(1)
     magnitude, angle_rad = (
         rng.uniform(1, 1e6, 20_000),
         rng.uniform(-widest_rad, widest_rad, 20_000).astype(dtype),
     )
     phasors = np.empty(20_000, complex)
-    from_polar_by_tangent(magnitude, angle_rad.astype(float), phasors)
+    convert(magnitude, angle_rad, phasors)
     assert np.abs(phasors / (magnitude * np.exp(1j * angle_rad.astype(float))) - 1).max() < 2e-15
 
 
