@@ -105,7 +105,7 @@ def _phasors(station: Station, pmu: PmuConfig | None, last: Samples | None) -> l
             "name": channel.name,
             "kind": channel.kind,
             "phase": channel.phase,
-            "magnitude": float(abs(values[index])),
+            "magnitude": float(abs(values[index])) if channel.has_magnitude else None,
             "angle_deg": float(np.angle(values[index], deg=True)),
             "scale": None if pmu is None or pmu.format.float_phasors else pmu.phasors[index].scale,
         }

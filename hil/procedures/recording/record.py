@@ -87,6 +87,7 @@ def write_sources(
 
     `change` alters the phasors and STAT words of files. It gives the same block if nothing is to change.
     """
+    require_magnitudes(opened)
     kind = _format_of(path)
     is_table = kind in ("csv", "parquet")
     target = _Target(path, kind, overwrite, progress or (lambda _: None), faults)
@@ -109,6 +110,12 @@ def write_sources(
         outcome = "the old file is unchanged" if path.exists() else "no file was made"
         raise BenchError(f"{cause}; {'what was written can be read' if is_kept else outcome}") from None
     return notes
+
+
+def require_magnitudes(sources: Sources) -> None:
+    for station in sources.stations:
+        if not all(channel.has_magnitude for channel in station.channels):
+            raise InputError(f"{station.name!r} has angles with no magnitudes, which a frame cannot hold")
 
 
 def _check_live(sources: Sources, faults: Faults, is_table: bool) -> None:

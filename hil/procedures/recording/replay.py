@@ -13,6 +13,7 @@ from hil.parsing.options import ReadOptions
 from hil.procedures.recording.packets.player import Player
 from hil.procedures.recording.packets.replay_buffer import LONGEST_SILENCE_S, ReplayBuffer
 from hil.procedures.recording.packets.wire import PacketFeed
+from hil.procedures.recording.record import require_magnitudes
 from hil.procedures.recording.relay import relayed
 from hil.results.result import Result
 from hil.results.sections import Cell, Table
@@ -252,6 +253,7 @@ def load_buffer(files: Sequence[str], options: ReadOptions) -> tuple[ReplayBuffe
     if any(map(is_url, files)):
         raise InputError("replay takes files; record a live source first, or relay it with --faults")
     with open_sources(files, options=options) as sources:
+        require_magnitudes(sources)
         wire = PacketFeed(sources, stored_configurations(options.configuration), whole_frames=True)
         try:
             buffer = ReplayBuffer(wire.packets())

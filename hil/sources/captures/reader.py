@@ -137,6 +137,7 @@ class CaptureReader:
             yield b"".join(held)
 
     def _reassembled(self, batches: Iterator[Packets]) -> Iterator[Chunk]:
+        self._streams.begin_file()
         for packets in batches:
             yield from self._streams.add(self._dissector.segments(packets))
             if segments := self._serial_lines.segments(packets):

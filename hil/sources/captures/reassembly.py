@@ -11,6 +11,7 @@ from hil.sources.captures.packets import NO_TIME, Fields, Indexes
 _SEQUENCE_SPACE = 1 << 32
 _MAX_WINDOW = 1 << 24  # a segment further off than this is of a new connection whose SYN was not captured
 _REASSEMBLY_TIMEOUT_NS = 30 * 10**9  # for a retransmission to fill a hole
+_REMEMBERED_BYTES = 16 << 10  # an older retransmission at the start of a file is read again, as duplicates
 _BOOKKEEPING_BYTES = 150  # what holding a segment costs besides its payload
 
 
@@ -23,6 +24,8 @@ class Payloads:
         self._chunks: list[Chunk] = []
         self._runs: list[tuple[bytes, Indexes, Indexes]] = []  # packets' payloads, sizes and times
         self._after_gap = False
+        self._latest = b""  # the end of what has been handed on
+        self.is_in_a_new_file = False  # and has brought no new bytes there yet
 
     def add(self, segments: Segments, rows: Indexes) -> None:
         buffer, starts, ends = segments.buffer, segments.starts[rows], segments.ends[rows]
@@ -50,7 +53,8 @@ class Payloads:
         self._chunks.append(
             Chunk(self.flow, b"".join(data), ends, time_ns if is_timed else None, self._after_gap)
         )
-        self._runs, self._after_gap = [], False
+        self._latest = (self._latest + self._chunks[-1].data[-_REMEMBERED_BYTES:])[-_REMEMBERED_BYTES:]
+        self._runs, self._after_gap, self.is_in_a_new_file = [], False, False
 
 
 class TcpPayloads(Payloads):
@@ -92,15 +96,26 @@ class TcpPayloads(Payloads):
         is_syn = bool(segments.flags[row] & SYN)
         sequence, time_ns = int(segments.sequence[row]) + is_syn, int(segments.time_ns[row])
         ahead = self._ahead(sequence)
-        if ahead is None or abs(ahead) > _MAX_WINDOW or (is_syn and ahead):
+        payload = segments.buffer[segments.starts[row] : segments.ends[row]]
+        if (
+            ahead is None
+            or abs(ahead) > _MAX_WINDOW
+            or (is_syn and ahead)
+            or self._begins_anew(ahead, payload)
+        ):
             self.give_up()
             self._jump_to(sequence)
             ahead = 0
         assert self._next is not None
-        payload = segments.buffer[segments.starts[row] : segments.ends[row]]
         heappush(self._early, (self._next + ahead, time_ns, payload))
         self.held_bytes += len(payload) + _BOOKKEEPING_BYTES
         self._release(time_ns)
+
+    def _begins_anew(self, ahead: int, payload: bytes) -> bool:
+        """Separate captures may number one flow's bytes alike, which must not pass for retransmission."""
+        if not self.is_in_a_new_file or self._runs or ahead >= 0 or len(payload) < 2:  # one is a keep-alive
+            return False
+        return -ahead > len(self._latest) or not self._latest[ahead:].startswith(payload[:-ahead])
 
     def _release(self, now_ns: int) -> None:
         """Hand on the held segments that are due. A reader gets none before those ahead of it."""

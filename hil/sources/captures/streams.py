@@ -64,6 +64,10 @@ class Streams:
     def wanted_flows(self) -> int:
         return sum(bool(stream.wanted) for stream in self._streams.values())
 
+    def begin_file(self) -> None:
+        for stream in self._streams.values():
+            stream.payloads.is_in_a_new_file = True
+
     def add(self, segments: Segments) -> Iterator[Chunk]:
         for start, end in pairwise(_turns(segments)):
             for key, rows in _by_flow(segments, start, end):

@@ -30,6 +30,7 @@ from tests.hil.procedures.recording.synthetic import (
     write_pcap,
     write_raw,
 )
+from tests.hil.sources.captures.building import pcap, segments
 
 NORTH, SOUTH = configuration(), configuration("SOUTH", 8)
 SECONDS, LEAP_SLOT = 40, 25 * RATE
@@ -117,8 +118,7 @@ def frames_and_counts(*specs):
     return frames, {entry.idcode: entry.to_json() | {"source": ""} for entry in got.health}
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("ARCHIVE_SEEDS", "2"))))
-@pytest.mark.parametrize("kind", ["pcap", "bin", "csv"])
+@pytest.mark.parametrize(("kind", "seed"), [("pcap", 0), ("pcap", 1), ("pcap", 2), ("bin", 0), ("csv", 0)])
 def test_cutting_anywhere_and_any_order_give_the_same_frames_and_counts(tmp_path, kind, seed):
     rng = np.random.default_rng(seed)
     whole, pieces = whole_and_pieces(kind, rng, tmp_path)
@@ -165,6 +165,19 @@ def test_a_rotated_capture_for_each_pmu(tmp_path):
     assert_holds(got["NORTH"], range(300))
     assert_holds(got["SOUTH"], range(300))
     assert len(Read(tmp_path, duration_s=3)["SOUTH"]) == 150
+
+
+@pytest.mark.parametrize("frames", [20, 400])
+@pytest.mark.parametrize("is_retransmission", [False, True])
+def test_bytes_numbered_as_in_the_last_file_are_dropped_only_if_the_same(tmp_path, frames, is_retransmission):
+    first, second = (encode(NORTH) + encode(block(NORTH, range(at, at + frames))) for at in (0, frames))
+    later = segments(first + second)[len(first) // 100 - 3 :] if is_retransmission else segments(second)
+    (tmp_path / "a").write_bytes(pcap(segments(first)))
+    whole = pcap(later[:1] * 500 + later)  # so that they come after the first file's packets
+    (tmp_path / "b").write_bytes(whole[:24] + b"".join(records_of(whole)[500:]))
+    got = Read(tmp_path)
+    assert_holds(got["NORTH"], range(2 * frames))
+    assert [entry.duplicate_frames for entry in got.health] == [0]
 
 
 def test_files_are_opened_one_after_the_other(tmp_path):

@@ -157,3 +157,14 @@ def test_what_was_not_read_is_listed(tmp_path, troubled, cli):
     (tmp_path / "b.bin").write_bytes(bytes(range(1, 9)) * 99)
     (unread,) = json.loads(cli("inspect", tmp_path, "--json").stdout)["unread"]
     assert unread["source"].endswith("b.bin")
+
+
+def test_angles_alone_have_no_magnitude_and_cannot_be_recorded(tmp_path, cli):
+    (tmp_path / "a.csv").write_text("time,N\n1709294400.00,30\n1709294400.02,31\n")
+    phasor = '[[station.phasor]]\nkind = "voltage"\nangle = "N"\n'
+    (tmp_path / "map.toml").write_text(f'time = "time"\n[[station]]\nname = "N"\n{phasor}')
+    words = tmp_path / "a.csv", "--columns", tmp_path / "map.toml"
+    (last,) = json.loads(cli("inspect", *words, "--json").stdout)["stations"][0]["phasors"]
+    assert (last["magnitude"], last["angle_deg"]) == (None, pytest.approx(31))
+    for command in (("record", *words, "--to", tmp_path / "b.pcap"), ("replay", *words)):
+        assert "angles with no magnitudes" in cli(*command).stderr
