@@ -124,6 +124,7 @@ class Fleet:
         channels = Channel("V1", "voltage", "+"), Channel("I1", "current", "+")
         self.stations = [Station(f"P{pmu}", channels, 60.0, RATE) for pmu in range(pmus)]
         self._seconds = seconds
+        self.paths, self.unread, self.progress = [], [], 0.0
 
     def steps(self):
         rng, shape = np.random.default_rng(1), (len(self.stations), RATE, 2)

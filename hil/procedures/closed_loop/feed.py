@@ -58,7 +58,7 @@ class Feed:
                     if isinstance(output, Frames):
                         yield from split_all(reader.feed_chunks(output.frames, output.send_ns))
         for reader in readers:
-            yield from reader.restart()
+            yield from split_all(reader.restart())
 
     def windows(self, samples: Iterable[Samples]) -> Iterator[Window]:
         for block in samples:

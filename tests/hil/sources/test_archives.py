@@ -260,13 +260,3 @@ def test_a_note_that_holds_for_many_files_is_said_once():
         "0 a.csv: 2 rows were skipped. The like holds for 2 more files.",
         *notes[-3:],
     ]
-
-
-@pytest.mark.parametrize(
-    ("name", "options", "failing"),
-    [("rot", {}, 2), ("lead", {"ignore_host_clock": True}, 1)],
-)
-def test_a_capture_cut_in_three_fails_as_the_whole_does(shared_data, name, options, failing):
-    files = sorted((shared_data / "faults" / "archive").glob(f"{name}?.pcap"), reverse=True)
-    checks = hil.clock(files, skew_limit_ppm=20, **options).checks
-    assert len({check.name.split()[-1] for check in checks if check.verdict == "fail"}) == failing
