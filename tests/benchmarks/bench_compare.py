@@ -55,7 +55,7 @@ def _serve(pipe, scenario):
 
 
 def _live():
-    """One seed and one start give both sides the same values."""
+    """One seed and one start give both sides the same values, though their servers are not in step."""
     scenario = _scenario(LIVE_PMUS) | {"start": "2030-01-01T00:00:00Z"}
     with (
         other_process(_serve, scenario) as inputs,

@@ -13,6 +13,7 @@ from hil.procedures.comparing.feeds import read_in_step
 from hil.procedures.comparing.names import NameMapLike, load_name_map
 from hil.procedures.comparing.report import comparison_result
 from hil.procedures.comparing.sides import OpenSides
+from hil.procedures.comparing.wording import listed
 from hil.results.result import Result
 from hil.sources.client.address import is_url, parse_url
 from hil.sources.opening import ReadOptions, check_duration
@@ -97,7 +98,7 @@ def compare(
         comparison.was_cut_short = reading.was_cut_short
         notes = reading.notes()
         reading.require_both_sides(comparison, notes)
-    facts = {"Sent": ", ".join(inputs), "Received": ", ".join(outputs) or f"IDCODE {output_id}"}
+    facts = {"Sent": listed(inputs), "Received": listed(outputs) or f"IDCODE {output_id}"}
     return comparison_result(comparison, limits, facts, notes)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing, suppress
-from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from hil.errors import InputError
@@ -44,11 +43,14 @@ class OpenSides:
     def both_sides(self, inputs: list[str], outputs: list[str], options: ReadOptions | None) -> None:
         sources = self._open(inputs + outputs, options)
         urls = {parse_url(url).url for url in outputs}
+        source_of: dict[str, str] = {}
 
-        @cache
         def is_output(name: str) -> bool:
-            own = (each.source for each in sources.health() if any(one.name == name for one in each.stations))
-            return next(own, None) in urls
+            if name not in source_of:
+                source_of.update(
+                    {one.name: each.source for each in sources.health() for one in each.stations}
+                )
+            return source_of[name] in urls
 
         def side_of(station: Station) -> bool | None:
             if not outputs:
