@@ -100,8 +100,8 @@ def read_all(path):
 
 
 def read_with_pyarrow(path):
-    """Blocks of 16 MB are its quickest for so many columns."""
-    return pyarrow.csv.read_csv(path, pyarrow.csv.ReadOptions(use_threads=False, block_size=16 << 20))
+    """Blocks of 4 MB are quicker here than those of 16 MB."""
+    return pyarrow.csv.read_csv(path, pyarrow.csv.ReadOptions(use_threads=False, block_size=4 << 20))
 
 
 def _beside_pyarrow():
