@@ -23,6 +23,8 @@ class CsvLines:
     def __init__(self, path: Path, encoding: str | None) -> None:
         self.path, self.last = path, ""
         self.encoding = self._detected(encoding) if encoding or not begins_in_ascii(path) else None
+        with self._opened() as file:
+            self.size = file.seek(0, io.SEEK_END)
 
     def texts(self, raw: bytes | None = None, first_line: int = 1) -> Iterator[str]:
         """The lines of the file, or those of a part of it."""
@@ -56,11 +58,10 @@ class CsvLines:
     def ranges(self, start: int, size: int) -> Iterator[tuple[int, int]]:
         """Whole lines of about `size` bytes. The last range is never short, unless it is the only one."""
         with self._opened() as file:
-            end = file.seek(0, io.SEEK_END)
-            while start < end:
+            while start < self.size:
                 file.seek(start + size)
                 stop = start + size + len(file.readline(MAX_LINE_CHARACTERS))
-                stop = end if end - stop < size // 4 else stop
+                stop = self.size if self.size - stop < size // 4 else stop
                 yield start, stop
                 start = stop
 
@@ -68,10 +69,9 @@ class CsvLines:
         """A few whole lines at each rising share of the way from `start` to the last line; none twice."""
         found: dict[int, bytes] = {}
         with self._opened() as file:
-            end = file.seek(0, io.SEEK_END)
             file.seek(start)
             width = len(file.readline(MAX_LINE_CHARACTERS))
-            last = max(start, end - 2 * _LINES_A_PROBE * width)
+            last = max(start, self.size - 2 * _LINES_A_PROBE * width)
             for share in shares:
                 if file.seek(start + round(share * (last - start))) > start:
                     file.readline(MAX_LINE_CHARACTERS)

@@ -33,7 +33,8 @@ from hil.parsing.text_table import (
 from hil.parsing.timestamps import TimeParser
 
 # Each column of each slab costs pyarrow as much as 1 kB of text does, so wide tables get large slabs.
-_SLAB_BYTES_A_COLUMN, _LEAST_SLAB_BYTES, _MOST_SLAB_BYTES = 6000, 2 * 2**20, 32 * 2**20
+_SLAB_BYTES_A_COLUMN, _USUAL_SLAB_BYTES, _MOST_SLAB_BYTES = 6000, 2 * 2**20, 32 * 2**20
+_SLABS_A_FILE = 24  # a small file gets smaller ones, since there may be one open for each PMU
 _TOP_CHARACTERS, _FEWEST_TOP_ROWS = 100_000, 8  # titles are short, so the header is found by then
 _FEWEST_ROWS_TO_COMPARE, _ROWS_TO_COMPARE = 10, 200
 _DECIMALS = re.compile(r"[.,](\d*)(e[+-]?\d\d)?", re.IGNORECASE)
@@ -111,7 +112,8 @@ class CsvTable(TextTable):
     def _slabs(self, start: int, numeric: Sequence[Column]) -> Iterator[Slab]:
         numbers = {column.index for column in numeric} - {self._key.index}
         is_numeric = tuple(index in numbers for index in range(len(self._header)))
-        size = min(max(_SLAB_BYTES_A_COLUMN * len(is_numeric), _LEAST_SLAB_BYTES), _MOST_SLAB_BYTES)
+        usual = min(max(self._lines.size // _SLABS_A_FILE, _USUAL_SLAB_BYTES // 8), _USUAL_SLAB_BYTES)
+        size = min(max(_SLAB_BYTES_A_COLUMN * len(is_numeric), usual), _MOST_SLAB_BYTES)
         for span in self._lines.ranges(start, size):
             yield Slab(
                 self.path.absolute(), *span, self._lines.encoding, self._separator, self.mark, is_numeric

@@ -46,13 +46,14 @@ class Ordering:
 
     def sorted_if_need_be(self, pieces: Iterator[Records], seems_in_order: bool) -> Iterator[Records]:
         first = next(pieces)
-        time_ns = first["time_ns"]
+        pieces, time_ns = chain(iter([first]), pieces), first["time_ns"].copy()
+        del first  # it would be held until the file's end
         if seems_in_order and is_in_order([time_ns]):
             self.has_newest_first |= bool(time_ns[-1] < time_ns[0])
-            yield from chain([first], pieces)
+            yield from pieces
             return
         with closing(Spool()) as spool:
-            for rows in chain([first], pieces):
+            for rows in pieces:
                 spool.add(rows)
             self.has_newest_first |= spool.is_newest_first
             yield from spool.batches()

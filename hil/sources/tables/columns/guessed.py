@@ -38,9 +38,10 @@ _FILE_NAME_TIME = re.compile(r"(?<!\d)\d{8}[_T]\d{6}(?!\d)")
 
 def heads_phasors(row: list[str], below: list[str]) -> bool:
     """Whether the row is the header of a table with a magnitude and an angle in each row."""
-    is_a_title = len(row) < len(below) - 1 or any(map(is_number_or_time, row))  # as above `time,vm,va`
-    if is_jsis(below) and not is_a_title and (not row[0] or any(map(is_time_heading, row))):
-        return True
+    if is_jsis(below) and (not row[0] or any(map(is_time_heading, row))):
+        is_a_title = len(row) < len(below) - 1 or any(map(is_number_or_time, row))  # as above `time,vm,va`
+        if not is_a_title:
+            return True
     return _has_a_pair(tuple(row))
 
 
