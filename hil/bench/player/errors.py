@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from hil.bench.player.marks import Mark
 from hil.bench.signal import Floats, Signal, Tone
@@ -14,6 +15,7 @@ from pmu_emulator.timing import NS_PER_S
 Interpolation = Literal["hold", "linear", "band-limited"]
 
 _SINC_POWER = {"hold": 1, "linear": 2}
+_MARKS_SMOOTHED = 5  # a median of so many slopes ignores a step and its return
 _IMAGES = np.array([*range(-20, 0), *range(1, 21)])  # of the file's rate; the rest add under a tenth
 
 
@@ -49,6 +51,7 @@ class Drift:
     ppm: float
     at_ns: int
     angle_rad: float  # of the marks at `at_ns`
+    course: tuple[tuple[int, float], ...]  # the time of each later mark, and the ppm up to it
 
     @staticmethod
     def of(marks: Sequence[Mark], nominal_hz: int) -> "Drift | None":
@@ -60,8 +63,24 @@ class Drift:
         angles_rad = np.unwrap(np.array([mark.angle_rad for mark in known], float))
         if not (elapsed_s > 0).all():
             return None
-        ppm = 1e6 * float(np.median(np.diff(angles_rad) / elapsed_s)) / (2 * math.pi * nominal_hz)
-        return Drift(ppm, known[0].start_ns, float(angles_rad[0]))
+        slopes_ppm = 1e6 * np.diff(angles_rad) / elapsed_s / (2 * math.pi * nominal_hz)
+        ppm, width = float(np.median(slopes_ppm)), min(_MARKS_SMOOTHED, len(slopes_ppm))
+        local_ppm = np.median(sliding_window_view(slopes_ppm, width), axis=1)
+        local_ppm = np.pad(local_ppm, ((width - 1) // 2, width // 2), "edge")
+        # A crystal's rate changes as it warms, but an error that turns back has not grown through the file.
+        if (local_ppm * ppm <= 0).any():
+            local_ppm[:] = ppm
+        course = tuple(zip([mark.start_ns for mark in known[1:]], local_ppm.tolist(), strict=True))
+        return Drift(ppm, known[0].start_ns, float(angles_rad[0]), course)
+
+    def gathered_us(self, from_ns: int, until_ns: int) -> float:
+        """Its size, from the file's start."""
+        ends_ns, ppm = zip(*self.course, strict=True)
+        edges_s = (
+            np.clip([0, *(each - from_ns for each in ends_ns[:-1]), math.inf], 0, until_ns - from_ns)
+            / NS_PER_S
+        )
+        return abs(float(np.diff(edges_s) @ ppm))
 
     def angle_at_rad(self, time_ns: int, nominal_hz: int) -> float:
         return self.angle_rad + 2e-6 * math.pi * nominal_hz * self.ppm * (time_ns - self.at_ns) / NS_PER_S

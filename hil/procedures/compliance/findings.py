@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hil.bench.interface import Mode, Setup
-from hil.bench.signal import Floats
+from hil.bench.signal import Floats, Modulation
 from hil.procedures.compliance.observation import Observation
 from hil.procedures.compliance.quantities import QUANTITIES, Limit, Limits
 from hil.procedures.compliance.stream import Audited
@@ -81,6 +81,8 @@ class JudgedTest:
         least, most = np.array(
             [seen.bounds(quantity, error, self.setup.uncertainty) for seen, error in errors]
         ).T
+        if quantity == "tve_percent":
+            least = np.fmax(least, [self._least_magnitude_error(seen) for seen, _ in errors])
         widest, _ = errors[int(np.argmax(np.nan_to_num(most, nan=-1)))]
         self.judge(
             quantity,
@@ -91,6 +93,14 @@ class JudgedTest:
             limit=limit,
             spread_by=" and ".join([_BENCH, *widest.player.causes]),
         )
+
+    def _least_magnitude_error(self, seen: Observation) -> float:
+        """A player's drift turns a steady phasor, but cannot change its size."""
+        if not seen.player.time_us or isinstance(seen.point.signal.change, Modulation):
+            return math.nan
+        error = 100 * largest([abs(ratio) - 1 for ratio in seen.ratios.values()])
+        unturned = replace(seen, player=replace(seen.player, time_us=0.0))
+        return unturned.bounds("tve_percent", error, self.setup.uncertainty)[0]
 
     def judge(
         self,

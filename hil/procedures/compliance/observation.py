@@ -59,7 +59,9 @@ class Observation:
     def guard(self, quantity: str) -> float:
         """What this point adds to the bench's stated uncertainty of TVE, FE or RFE."""
         reference = self.reference_percent if quantity == "tve_percent" else 0.0
-        return reference + self.player.guard(quantity, self.point.signal.frequency_hz)
+        ramp = self.point.signal.change if quantity == "fe_hz" else None
+        slipped_hz = abs(ramp.rate_hz_s) * self.player.time_us / 1e6 if isinstance(ramp, Ramp) else 0.0
+        return reference + slipped_hz + self.player.guard(quantity, self.point.signal.frequency_hz)
 
     def bounds(self, quantity: str, error: float, uncertainty: Uncertainty) -> tuple[float, float]:
         """The least and the most that the PMU's own TVE, FE or RFE can be, given the `error` measured."""

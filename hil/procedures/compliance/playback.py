@@ -152,10 +152,13 @@ class PlayedCampaign:
         signals, played = self._exported.signals, self._playlist.file_of(playing.point)
         end_s = self._playlist.starts_s(played, signals)[played.points.index(playing.point)]
         end_s += signals[playing.point].duration_s
-        measured_ppm = abs(file.drift.ppm) if file and file.drift else 0.0
-        drift_ppm = max(measured_ppm, self._file.uncertainty.drift_ppm)
+        drift_ppm = self._file.uncertainty.drift_ppm
+        time_us = drift_ppm * end_s
+        if file and file.drift:
+            drift_ppm = max(drift_ppm, abs(file.drift.ppm))
+            time_us = max(time_us, file.drift.gathered_us(file.start_ns, file.start_ns + end_s * NS_PER_S))
         resampled = self._file.resampling_error(signals[playing.point], self._playlist.sample_rate_hz)
-        return replace(resampled, drift_ppm=drift_ppm, time_us=drift_ppm * end_s)
+        return replace(resampled, drift_ppm=drift_ppm, time_us=time_us)
 
     def _replays(
         self, playings: dict[int, list[Observation]], files: Sequence[tuple[AuditedFile, Audited]]

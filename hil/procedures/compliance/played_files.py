@@ -112,7 +112,7 @@ def with_remedies(files: Sequence[AuditedFile]) -> Iterator[Audited]:
                 f"delete {recording} under recorded/"
             )
         mended = not each.audit.recurring and flawless >= set(each.points or each.file.points)
-        yield Audited(f"{name} of {recording}", each.audit, mended, remedy)
+        yield Audited(f"{name} of {recording}", each.audit, mended, remedy, each.provenance.sha256)
 
 
 def _same_playing(one: AuditedFile, other: AuditedFile) -> bool:

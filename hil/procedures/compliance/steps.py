@@ -19,6 +19,8 @@ _RESPONSES = (
     ("fe_response_ms", "fe_threshold_hz", "fe_hz"),
     ("rfe_response_ms", "rfe_threshold_hz_s", "rfe_hz_s"),
 )
+_RISE_INTERVALS = 2  # a response at its steepest would cover the step in less
+_MOST_TURNED = 0.05  # of the step; beyond it the merged trace is no longer the PMU's
 _MOST_CREEP = 0.2  # of the limit of overshoot: a level that still moves by more is not the final one
 
 
@@ -113,8 +115,21 @@ def judge_steps(outcome: JudgedTest) -> None:
     outcome.steps = [{"step": step.series} for step in steps]
     for quantities in _RESPONSES:
         _judge_response(outcome, steps, *quantities)
+    if _turned_share(outcome) > _MOST_TURNED:
+        cause = "an error that grows through each file turns the runs too far apart to merge"
+        outcome.bench_causes |= dict.fromkeys(("delay_ms", "overshoot_percent"), cause)
     _judge_delay(outcome, steps)
     _judge_aberrations(outcome, steps)
+
+
+def _turned_share(outcome: JudgedTest) -> float:
+    """How far a player's drift may turn the runs of a phase step against each other, over the step."""
+    return max(
+        seen.player.guard("tve_percent", outcome.mode.nominal_hz) / abs(100 * step.angle_rad)
+        if isinstance(step := seen.point.signal.change, Step) and step.angle_rad
+        else 0.0
+        for seen in outcome.observations
+    )
 
 
 def _judge_delay(outcome: JudgedTest, steps: list[Merged]) -> None:
@@ -123,6 +138,7 @@ def _judge_delay(outcome: JudgedTest, steps: list[Merged]) -> None:
     delays_ms = [1000 * step.delay_s(name) - _own_delay_ms(outcome.setup, name) for step, name in channels]
     worst = _index_of_worst(delays_ms)
     drift_us = max(seen.player.time_us for seen in outcome.observations)
+    drift_us += 1e6 * _RISE_INTERVALS * outcome.mode.interval_s * _turned_share(outcome)
     # Across a gap in the frames, the halfway time is only a guess.
     guard = (
         1000 / outcome.mode.rate
@@ -160,6 +176,7 @@ def _judge_aberrations(outcome: JudgedTest, steps: list[Merged]) -> None:
     step, name, worst = found[_index_of_worst(sizes)]
     detail = f"worst for {step.series}, on {name}: {worst.worst_name} the transition"
     guard = outcome.setup.uncertainty.tve_percent / abs(step.step.ratio + step.step.angle_rad)
+    guard += 100 * _turned_share(outcome)
     outcome.judge("overshoot_percent", largest(sizes), detail, guard=guard, doubt=doubt)
     for row, step in zip(outcome.steps, steps, strict=True):
         own = {name: each for of_step, name, each in found if of_step is step}

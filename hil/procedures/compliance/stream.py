@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 from hil.bench.audit import Audit
 from hil.procedures.compliance.observation import Observation
@@ -9,6 +10,7 @@ from hil.results.check import Check, Verdict
 from hil.results.sections import Table
 
 NAME = "stream"
+_WRONG_SECOND_S = 0.5
 _FLAWS = {
     "lost": "Lost",
     "corrupt": "Corrupt",
@@ -26,6 +28,7 @@ class Audited:
     audit: Audit
     mended: bool = False  # its flaws may be the bench's, and another playing had none
     remedy: str = ""
+    recording: str = ""  # its checksum
 
     @staticmethod
     def of_point(seen: Observation, mended: bool = False) -> "Audited":
@@ -49,6 +52,7 @@ def stream_checks(audits: Sequence[Audited]) -> Iterator[Check]:
         count = sum(each.audit.reused_tags for each in wrong)
         detail = f"it gave different measurements the same time tag, first in {wrong[0].place}"
         yield Check(f"{NAME}: time tags used twice", count, 0, "frames", Verdict.FAIL, detail, "time_tags")
+    yield from _step_between_files(audits)
     if flawed := [each for each in audits if each.audit.flaws and not each.mended]:
         first = max(flawed, key=lambda each: each.audit.recurring)
         parts = [
@@ -58,6 +62,28 @@ def stream_checks(audits: Sequence[Audited]) -> Iterator[Check]:
         ]
         detail = "; ".join(filter(None, parts))
         yield Check(f"{NAME}: completeness", None, None, "", Verdict.INCONCLUSIVE, detail, "completeness")
+
+
+def _step_between_files(audits: Sequence[Audited]) -> Iterator[Check]:
+    """A file's start is read from the tags, so nothing else shows a jump of whole seconds in a pause."""
+    timed = [each for each in audits if each.recording and each.audit.timed and not each.audit.jump_s]
+    for earlier, later in combinations(timed, 2):
+        step_s = abs(later.audit.least_latency_s - earlier.audit.least_latency_s)
+        if earlier.recording == later.recording and step_s > _WRONG_SECOND_S:
+            detail = (
+                f"its time tags moved against the frames' arrival between {earlier.place} and {later.place}: "
+                "the PMU's clock or the recorder's was set"
+            )
+            yield Check(
+                f"{NAME}: time between files",
+                step_s,
+                _WRONG_SECOND_S,
+                "s",
+                Verdict.INCONCLUSIVE,
+                detail,
+                "time_tags",
+            )
+            return
 
 
 def stream_notes(audits: Sequence[Audited]) -> Iterator[str]:

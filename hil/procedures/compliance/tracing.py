@@ -58,7 +58,9 @@ def notes(evidence: Evidence) -> Iterator[str]:
 def device_table(evidence: Evidence) -> Table:
     campaign = evidence.campaign
     rows = [
-        *(dict.fromkeys(_blank_identity(evidence), NOT_STATED) | evidence.device).items(),
+        *(
+            dict.fromkeys(_IDENTITY if _blank_identity(evidence) else (), NOT_STATED) | evidence.device
+        ).items(),
         ("Standard", campaign.edition.name),
         ("Configuration", str(campaign.mode)),
         ("Tested", _period(evidence)),
@@ -69,12 +71,14 @@ def device_table(evidence: Evidence) -> Table:
 
 def recordings_table(evidence: Evidence) -> Table:
     rows = [
-        (each.name, each.frames, each.audited, each.points, each.sha256 or "not kept")
+        (
+            each.name,
+            f"{each.frames:,} frames, {each.audited:,} of them audited; {each.points} points; "
+            f"SHA-256 {each.sha256 or 'not kept'}",
+        )
         for each in evidence.recordings
     ]
-    return Table(
-        "Recordings", ("Recording", "Frames", "Audited", "Points", "SHA-256"), rows, on_console=False
-    )
+    return Table("Recordings", ("Recording", "Contents"), rows, on_console=False)
 
 
 def _blank_identity(evidence: Evidence) -> list[str]:

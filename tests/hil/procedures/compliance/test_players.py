@@ -2,11 +2,16 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import hil
+from hil.bench.player.errors import Drift, PlayerError
+from hil.bench.player.marks import Mark
+from hil.procedures.compliance.judging import judge_tests
+from tests.hil.procedures.compliance import formula_reports as formulas
 from tests.hil.procedures.compliance import players
 from tests.hil.procedures.compliance.benches import check_of, verdicts
 
@@ -69,6 +74,45 @@ def test_an_error_that_starts_afresh_with_each_file_is_the_players(two_files, tm
 def test_the_pmus_own_clock_still_fails(two_files, tmp_path, early_us):
     table = shifted(two_files[1], early_us(two_files[1].time_s, in_file_s(two_files)))
     assert judged(copied(two_files[0], tmp_path), table).verdict == "fail"
+
+
+def test_a_wrong_magnitude_fails_however_the_player_drifts(two_files, tmp_path):
+    table = shifted(two_files[1], 40 * in_file_s(two_files)).times(1.012)
+    assert verdicts(judged(copied(two_files[0], tmp_path), table))["phase: TVE"] == "fail"
+
+
+@pytest.mark.parametrize("ppm", [0.15, 5, -100])
+def test_steps_and_ramps_on_a_drifting_player_fail_nothing(ppm):
+    """The points are 10 s apart in their file."""
+    campaign, observations = formulas.planned("ramp,phase_step"), []
+    for at, point in enumerate(campaign.points):
+        early_us = ppm * 10 * (at + 1)
+
+        def drifted(r, early_us=early_us):
+            r.ahead_us -= early_us
+            r.fe += r.point.swept * early_us / 1e6 * (r.point.test == "ramp")
+
+        seen = formulas.observed(point, drifted, formulas.SETUP)
+        observations.append(replace(seen, player=PlayerError(abs(ppm), abs(early_us))))
+    assert "fail" not in {each.verdict for each in judge_tests(campaign, observations, formulas.LIMITS)}
+
+
+def test_a_drift_that_fades_as_the_player_warms_is_followed():
+    times_s = np.arange(2, 300, 10)
+    early_us = times_s - times_s**2 / 650
+    marks = [
+        Mark(0, int(at) * 10**9, 0, 0, 2e-6 * np.pi * 60 * us)
+        for at, us in zip(times_s, early_us, strict=True)
+    ]
+    drift = Drift.of(marks, 60)
+    assert [drift.gathered_us(0, int(at) * 10**9) for at in times_s] == pytest.approx(early_us, abs=1.5)
+
+
+def test_tags_that_jump_in_the_pause_between_two_files_bar_a_pass(two_files, tmp_path):
+    wire = players.Wire(two_files[1])
+    wire.tag_s[wire.time_s > two_files[2] - 0.5] += 18
+    result = hil.judge_campaign(copied(two_files[0], tmp_path), recordings=wire.save(tmp_path / "run.pcap"))
+    assert verdicts(result)["stream: time between files"] == result.verdict == "inconclusive"
 
 
 def test_a_drift_that_the_lab_states_enters_the_uncertainty(two_files, tmp_path):
