@@ -15,7 +15,7 @@ from hil.grids.feeders import feeder_files, feeder_net
 from hil.grids.from_pandapower import grid_from
 from hil.grids.grid import Grid
 from hil.grids.matpower import read_matpower
-from hil.grids.opendss.reader import read_opendss
+from hil.grids.opendss.process import read_opendss
 from hil.grids.pandapower_json import read_json
 from hil.grids.psse import read_raw
 from hil.grids.quiet import quietly

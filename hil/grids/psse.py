@@ -1,6 +1,5 @@
 """PSS/E RAW files, parsed by pypowsybl and solved as a MATPOWER case."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,10 +12,10 @@ from hil.grids.circuits import Circuit
 from hil.grids.from_pandapower import first_line
 from hil.grids.grid import Grid, listed
 from hil.grids.matpower import grid_of_case
+from hil.grids.psse_records import RawRecords
 from hil.parsing.text import UnknownEncodingError, read_text
 
 _BASE_MVA = 100.0  # of pypowsybl's per-unit tables, whatever the file's
-_USUAL_HZ = 60.0  # PSS/E's own default
 _LEAST_REACTANCE_PU = 1e-6  # for a tie, or a leg of a three-winding transformer, that has none
 _SAVED_AGREEMENT_PU = 0.01
 _PQ, _PV, _SLACK, _DEAD = 1, 2, 3, 4  # MATPOWER's types of bus
@@ -38,14 +37,17 @@ def read_raw(path: Path) -> Grid:
     buses = buses.sort_values("number")
     buses["kv"] = network.get_voltage_levels().nominal_v[buses.voltage_level_id].to_numpy()
     bus, gen = _buses_and_generators(network, buses)
+    records = RawRecords(text, path)
+    load_mva = records.loads_mva(dict(zip(buses.number, buses.v_mag.fillna(1.0), strict=True)))
+    bus[:, 2:6] = np.c_[load_mva, records.shunts_mva(buses.number)].view(float)
     branch, end_shunts_pu, stars = _branches(network, int(buses.number.max()) + 1)
     for star, (ends, in_service) in stars.items():
         kv = buses.kv[buses.number == ends[0]].iloc[0]
         bus = np.r_[bus, [[star, _PQ if in_service else _DEAD, 0, 0, 0, 0, 1, 1, 0, kv, 1, 2, 0]]]
     case = {"baseMVA": _BASE_MVA, "bus": bus, "gen": gen, "branch": branch}
-    grid = grid_of_case(case, path, _frequency_hz(text), end_shunts_pu)
+    grid = grid_of_case(case, path, records.frequency_hz, end_shunts_pu)
     names = dict(zip(buses.number, buses.name.str.strip(), strict=True))
-    notes = [*grid.notes, *_departure(grid, buses, path)]
+    notes = [*grid.notes, *records.notes(), *_departure(grid, buses, path)]
     if stars:
         notes.append(f"Bus {listed(stars)} is the star point of a three-winding transformer.")
     return replace(
@@ -76,32 +78,16 @@ def _parsed(text: str, path: Path) -> Any:
     return network
 
 
-def _frequency_hz(text: str) -> float:
-    """The sixth item of the first record."""
-    record = next(line for line in text.splitlines() if not line.startswith("@!"))
-    items = re.split(r"\s*,\s*|\s+", record.partition("/")[0].strip())
-    return float("".join(items[5:6]) or 0) or _USUAL_HZ
-
-
 def _numbers(bus_ids: Any) -> list[int]:
     """pypowsybl calls bus 7 "B7"."""
     return [int(each[1:]) for each in bus_ids]
 
 
 def _buses_and_generators(network: Any, buses: Any) -> tuple[Reals, Reals]:
-    loads, shunts, generators = (
-        table[table.connected]
-        for table in (
-            network.get_loads(all_attributes=True),
-            network.get_shunt_compensators(all_attributes=True),
-            network.get_generators(all_attributes=True),
-        )
-    )
+    generators = network.get_generators(all_attributes=True)
+    generators = generators[generators.connected]
     bus = np.tile([0.0, _PQ, 0, 0, 0, 0, 1, 1, 0, 0, 1, 2, 0], (len(buses), 1))
     bus[:, 0], bus[:, 8], bus[:, 9] = buses.number, np.degrees(buses.v_angle.fillna(0)), buses.kv
-    for column, table, name in [(2, loads, "p0"), (3, loads, "q0"), (4, shunts, "g"), (5, shunts, "b")]:
-        at = buses.index.get_indexer(table.bus_breaker_bus_id)
-        np.add.at(bus[:, column], at, _BASE_MVA * table[name].to_numpy(float))
     at = buses.index.get_indexer(generators.bus_breaker_bus_id)
     # One at a reactive limit has let go of its set point; one that holds another bus keeps its own as saved.
     q = generators.target_q

@@ -53,7 +53,7 @@ def branches_of(
         if bank[0].kind == "vsource" or len(set(bank[0].buses)) > 1:
             circuits.append(Circuit(_name(bank), tuple(dict.fromkeys(bank[0].buses)), terminal_of_row))
     exact = [block.admittance_pu for block in blocks]
-    limited = [each * min(1.0, MAX_ADMITTANCE_PU / abs(each).max()) for each in exact]
+    limited = [_limited(each) for each in exact]
     branches = Branches(
         names=tuple(block.name for block in blocks),
         kinds=tuple(block.kind for block in blocks),
@@ -63,6 +63,16 @@ def branches_of(
         tapped=np.concatenate([block.tapped for block in blocks]),
     )
     return branches, tuple(circuits), sparse.csr_array(sparse.block_diag(exact))
+
+
+def _limited(admittance_pu: Phasors) -> Phasors:
+    """Mode by mode: a source with next to no zero-sequence impedance keeps its positive-sequence one."""
+    if abs(admittance_pu).max() <= MAX_ADMITTANCE_PU:
+        return admittance_pu
+    left, sizes, right = np.linalg.svd(admittance_pu)
+    return np.asarray(
+        left * np.minimum(sizes, 2 * MAX_ADMITTANCE_PU) @ right
+    )  # a series mode has twice an entry
 
 
 def _banks(elements: Sequence[DssElement]) -> list[list[DssElement]]:

@@ -1,6 +1,5 @@
-"""An OpenDSS engine of our own, apart from any that the user's program runs."""
+"""An OpenDSS engine for each circuit, in the process that process.py starts."""
 
-import threading
 import weakref
 from contextlib import suppress
 from functools import cache
@@ -11,7 +10,6 @@ import numpy as np
 from estimator.linear_model import Phasors
 from hil.errors import InputError
 
-_CREATING = threading.RLock()
 _IDLE: list[Any] = []  # OpenDSSDirect.py never frees a context, which is 2 MB or more
 _LASTING_OPTIONS = "defaultbasefrequency=60 earthmodel=deri numallociterations=2"  # `clear` keeps these
 
@@ -25,15 +23,8 @@ def new_engine() -> Any:
         command(engine, f"set {_LASTING_OPTIONS}")
         command(engine, "clear")
         return engine
-    # A new context moves the process to the folder in which OpenDSS was imported, unless this
-    # setting, which all contexts share, forbids it.
-    with _CREATING:
-        allowed = opendssdirect.Basic.AllowChangeDir()
-        opendssdirect.Basic.AllowChangeDir(False)
-        try:
-            return opendssdirect.NewContext()
-        finally:
-            opendssdirect.Basic.AllowChangeDir(allowed)
+    opendssdirect.Basic.AllowChangeDir(False)  # else a new context moves the process to another folder
+    return opendssdirect.NewContext()
 
 
 def reuse_after(owner: object, engine: Any) -> None:
@@ -50,9 +41,8 @@ def command(engine: Any, text: str) -> None:
 
 
 def as_phasors(pairs: Any) -> Phasors:
-    """From OpenDSS's real and imaginary parts in turn, or its complex numbers if the user asked for those."""
-    values = np.ravel(pairs, order="F")
-    return values if np.iscomplexobj(values) else values.astype(float).view(np.complex128)
+    """From OpenDSS's real and imaginary parts in turn."""
+    return np.array(pairs, float).view(np.complex128)
 
 
 @cache

@@ -1,8 +1,9 @@
 """Solves an OpenDSS script once, and keeps its circuit phase by phase."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.sparse.linalg import splu
@@ -18,6 +19,7 @@ from hil.grids.opendss.loads import Legs, leg_state, load_slope, neutral_return,
 from hil.grids.opendss.nodes import Nodes, nodes_of
 from hil.grids.opendss.script import run_script
 from hil.grids.opendss.solver import OpenDssSolver, converges
+from hil.grids.power_flow import Solver
 
 _ITERATIONS = 100
 _SOURCE_STEP = 1e-3  # by which the sources move, to see how the loads follow
@@ -25,13 +27,13 @@ _AGREEMENT_PU = 1e-4  # of the model with OpenDSS; a hundredth of a PMU's error 
 _NOT_CONVERGED = "the power flow does not converge at the forecast; check its loads and impedances"
 
 
-def read_opendss(path: Path, name: str) -> Grid:
-    """The grid of a script, with its regulators and capacitors where its controls leave them.
+def read_circuit(path: Path, name: str, reached: Callable[[str], None]) -> tuple[Grid, Any, OpenDssSolver]:
+    """The grid, which has no solver yet; its terminals' exact admittance; and its solver.
 
-    Raises:
-        InputError: The script is faulty or refused, or its circuit cannot be solved or modelled.
+    `reached` is told each place in the script before OpenDSS acts on it.
     """
-    engine, notes = run_script(path)
+    engine, notes = run_script(path, reached)
+    reached(f"{path}, in solving its circuit")
     try:
         notes += _settle(engine)
         return _grid(engine, name, notes)
@@ -63,7 +65,7 @@ def _settle(engine: Any) -> list[str]:
     return notes
 
 
-def _grid(engine: Any, name: str, notes: list[str]) -> Grid:
+def _grid(engine: Any, name: str, notes: list[str]) -> tuple[Grid, Any, OpenDssSolver]:
     nodes, elements = nodes_of(engine), list(elements_of(engine))
     rows, count = len(nodes.phases), len(nodes.buses)
     consumers = [each for each in elements if each.kind in LOAD_CLASSES and _is_fed(each, nodes)]
@@ -100,7 +102,7 @@ def _grid(engine: Any, name: str, notes: list[str]) -> Grid:
     )
     drawn_pu = legs.incidence(len(volts)).T @ amperes * base_volts / (base_mva * 1e6)
     each = loads.shares * loads.power_mva
-    return Grid(
+    grid = Grid(
         name=name,
         nominal_hz=float(engine.Solution.Frequency()),
         labels=nodes.buses[:rows],
@@ -110,11 +112,12 @@ def _grid(engine: Any, name: str, notes: list[str]) -> Grid:
         load_mva=loads.shares @ loads.power_mva,
         load_size_mva=np.sqrt(each.real.power(2).sum(axis=1)) + 1j * np.sqrt(each.imag.power(2).sum(axis=1)),
         model=LinearModel(network, _operating_point(network, volts / base_volts, drawn_pu, nodes)),
-        solver=OpenDssSolver(engine, nodes, consumers, loads, exact_pu),
+        solver=cast(Solver, None),
         circuits=circuits,
         notes=(*notes, *nodes.notes),
         shared_loads=loads,
     )
+    return grid, exact_pu, OpenDssSolver(engine, nodes, consumers, loads, grid.model.node_voltage_pu)
 
 
 def _three_phase_nodes(nodes: Nodes) -> Indices:

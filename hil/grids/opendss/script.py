@@ -7,6 +7,7 @@ because skipping it could give another grid.
 """
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -60,13 +61,13 @@ class _PlacedError(InputError):
     """It names its file and line already."""
 
 
-def run_script(path: Path) -> tuple[Any, list[str]]:
+def run_script(path: Path, reached: Callable[[str], None]) -> tuple[Any, list[str]]:
     """A new engine that holds the script's circuit, and notes on what was assumed.
 
     Raises:
         InputError: With the file and line that is faulty or refused.
     """
-    script = _Script(path)
+    script = _Script(path, reached)
     script.read(path.absolute())
     if not script.engine.Basic.NumCircuits():
         raise InputError(f"{path} defines no circuit; name the master file, which has `New Circuit`")
@@ -77,8 +78,8 @@ def run_script(path: Path) -> tuple[Any, list[str]]:
 
 
 class _Script:
-    def __init__(self, path: Path) -> None:
-        self.engine = new_engine()
+    def __init__(self, path: Path, reached: Callable[[str], None]) -> None:
+        self.engine, self._reached = new_engine(), reached
         self.left_snapshot = self.bases_pending = False
         self._commands, self._options, self._properties = vocabulary()
         self._folder = path.parent
@@ -97,6 +98,7 @@ class _Script:
                 if self._lines > MAX_LINES:
                     raise InputError(f"the script runs to more than {MAX_LINES:,} lines")
                 if parameters := parameters_of(line):
+                    self._reached(f"{path}, line {number}")
                     self._run([(name, self._expanded(value)) for name, value in parameters])
             except _PlacedError:
                 raise

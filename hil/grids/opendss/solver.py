@@ -1,6 +1,5 @@
 """OpenDSS's own power flow, repeated for new loads with the controls held still."""
 
-import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from estimator.linear_model import LinearModel, Phasors
+from estimator.linear_model import Phasors
 from hil.errors import InputError
 from hil.grids.grid import SharedLoads
 from hil.grids.opendss.elements import DssElement
@@ -40,11 +39,10 @@ class OpenDssSolver:
         nodes: Nodes,
         elements: Sequence[DssElement],
         loads: SharedLoads,
-        admittance_pu: Any,
+        forecast_pu: Phasors,
     ) -> None:
-        self._engine, self._nodes, self._loads, self._admittance_pu = engine, nodes, loads, admittance_pu
+        self._engine, self._nodes, self._loads, self._forecast_pu = engine, nodes, loads, forecast_pu
         reuse_after(self, engine)
-        self._lock = threading.Lock()  # a built-in grid is shared by all who name it
         self._indices, rated_kva = [], []
         for element in elements:
             engine.Loads.Name(element.name if element.kind == "load" else _stand_in(engine, element))
@@ -60,26 +58,20 @@ class OpenDssSolver:
         normal = loads.shares.conj().T @ loads.shares + _RIDGE * sparse.eye_array(len(elements))
         self._normal = splu(sparse.csc_array(normal, dtype=complex))
 
-    def solve(self, model: LinearModel, load_mva: Phasors) -> Phasors:
+    def solve(self, load_mva: Phasors) -> Phasors:
         shares = self._loads.shares
         wanted = load_mva.T - (shares @ self._loads.power_mva)[:, None]
         change = self._normal.solve(shares.conj().T @ wanted)
         if abs(shares @ change - wanted).max(initial=0.0) > 1e-6 * abs(load_mva).max(initial=0.0) + 1e-12:
             raise InputError("on an OpenDSS grid only its own loads can change, each with all its phases")
-        solved = np.tile(model.node_voltage_pu, (len(load_mva), 1))
-        with self._lock:
-            for voltage, kva in zip(
-                solved, self._rated_kva + 1e3 * self._rated_per_drawn * change.T, strict=True
-            ):
-                self._set(kva)
-                found = converges(self._engine)
-                voltage[: len(self._nodes.buses)] = self._nodes.voltage_pu(self._engine) if found else np.nan
+        solved = np.tile(self._forecast_pu, (len(load_mva), 1))
+        for voltage, kva in zip(
+            solved, self._rated_kva + 1e3 * self._rated_per_drawn * change.T, strict=True
+        ):
+            self._set(kva)
+            found = converges(self._engine)
+            voltage[: len(self._nodes.buses)] = self._nodes.voltage_pu(self._engine) if found else np.nan
         return solved
-
-    def terminal_currents_pu(self, model: LinearModel, node_voltage_pu: Phasors) -> Phasors:
-        branches = model.network.branches
-        assert branches is not None
-        return np.asarray((self._admittance_pu @ node_voltage_pu[:, branches.node_of_terminal].T).T)
 
     def _set(self, load_kva: Phasors) -> None:
         loads = self._engine.Loads

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from hil.errors import InputError
-from hil.parsing.text import UnknownEncodingError, read_text
+from hil.parsing.text import MAX_TEXT_BYTES, UnknownEncodingError, read_bytes, read_text
 
 Parameter = tuple[str, str]  # its name, empty if it goes by position, and its value
 
@@ -17,16 +17,30 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f]")
 
 def lines_of(path: Path) -> Iterator[tuple[int, str]]:
     """Numbered, without block comments. What is not Unicode is read as Windows' Western code page."""
-    try:
-        text = read_text(path)
-    except UnknownEncodingError:
-        text = re.sub(r"\r\n?", "\n", path.read_bytes().decode("cp1252", "replace")).removesuffix("\x1a")
+    raw = read_bytes(path, MAX_TEXT_BYTES)
+    if 0 < raw.count(0) < len(raw) / 4 and not raw.startswith(
+        (b"\xff\xfe", b"\xfe\xff")
+    ):  # stray ones, which OpenDSS passes over; UTF-16 has far more
+        text = _decoded(raw.replace(b"\0", b" "))
+    else:
+        try:
+            text = read_text(path)
+        except UnknownEncodingError:
+            text = _decoded(raw)
     in_comment = False
     for number, line in enumerate(text.split("\n"), start=1):
         in_comment = in_comment or line.lstrip().startswith("/*")
         if not in_comment:
             yield number, line
         in_comment = in_comment and "*/" not in line
+
+
+def _decoded(raw: bytes) -> str:
+    try:
+        text = raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", "replace")
+    return re.sub(r"\r\n?", "\n", text).removesuffix("\x1a")
 
 
 def parameters_of(line: str) -> list[Parameter]:

@@ -145,3 +145,26 @@ def test_what_is_assumed_is_noted(grid_of):
     ]
     with pytest.raises(InputError, match="defines no circuit"):
         grid_of("! nothing")
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["new xycurve.e xarray=[.1 .2 .4 1] yarray=[.86 .9 .93 .97]", "new linegeometry.g units=ft nconds=3"],
+)
+def test_a_crash_of_opendss_names_its_line_and_harms_no_other_grid(grid_of, tmp_path, line):
+    (tmp_path / "sound.dss").write_text(PLAIN)
+    sound = load_grid("sound.dss")
+    with pytest.raises(InputError, match=r"^[^\n]*master.dss, line 6: OpenDSS crashed[^\n]*$"):
+        grid_of(PLAIN + line)
+    assert_allclose(sound.power_flow(sound.load_mva).voltage_pu, sound.voltage_pu, atol=1e-6)
+
+
+@pytest.mark.parametrize("text", [PLAIN + "\0", PLAIN.replace("\nSet", "\n\0\nSet"), "! \0\n" + PLAIN])
+def test_a_stray_nul_byte_is_passed_over(grid_of, text):
+    assert_allclose(grid_of(text).voltage_pu, grid_of(PLAIN).voltage_pu)
+
+
+def test_a_source_with_next_to_no_zero_sequence_impedance_keeps_its_positive_one(grid_of):
+    grid = grid_of(PLAIN.replace("basekv=11", "basekv=11 r1=0.2 x1=2 r0=1e-6 x0=1e-6"))
+    source, load = (grid.voltage_pu[grid.rows_of(bus)["A"]] for bus in "sb")
+    assert source == pytest.approx(1 - (0.2 + 2j) * np.conj((0.9 + 0.3j) / load) / 11**2, abs=1e-4)
