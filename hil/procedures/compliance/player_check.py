@@ -104,7 +104,7 @@ def check_player(
         (each.tone_hz, size, " or ".join(map(str, each.rates_hz)))
         for each, (size, _) in zip(check.probes, spurs, strict=True)
     ]
-    table = Table("Tones", ("Tone (Hz)", "Spur (%)", "Shows a sample rate of"), rows)
+    table = Table("Tones", ("Tone (Hz)", "Spur (%)", "Most sensitive to a sample rate of"), rows)
     return Result(
         title, checks, {"start_error_us": late_us, "drift_ppm": drift.ppm, "probes": probes}, notes, [table],
         {"Campaign": campaign.id},

@@ -40,6 +40,15 @@ def test_each_collection_from_live_pmus_can_be_read_on_its_own():
     assert decode(collections[1][0]).time_ns[0] > decode(collections[0][0]).time_ns[-1]
 
 
+def test_a_live_bench_counts_the_corrupt_frames_that_it_leaves_out():
+    timeline = VirtualTime(0)
+    device = PhasorLevelPmu(PhasorLevelSettings(rate=30, corrupt_percent=20), SteadySignal(), 0)
+    with listen_to_devices([device], timeline) as listener:
+        reports = decode(*listener.collect(5 * NS_PER_S))
+    assert reports.corrupt == pytest.approx(30, abs=12)
+    assert reports.corrupt + len(reports.time_ns) == pytest.approx(150, abs=4)
+
+
 def stream_of(stations):
     """One frame, in which each phasor's value is its position, counted from 1."""
     pmus = [PmuConfig(name, 1, tuple(map(PhasorChannel, channels))) for name, channels in stations.items()]
