@@ -12,13 +12,13 @@ from typing import Literal
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from estimator.field.clocks.steps import LEAST_SECONDS
 from estimator.field.clocks.tracker import ClockTracker
 from estimator.field.measurement import Measurement
 from estimator.field.outcome import ClockReport, FieldEstimate
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Mask, Phasors
-from estimator.field.voltages import GridVoltages, OwnVoltages
+from estimator.field.thresholds import LEAST_SECONDS
+from estimator.field.voltages import GridVoltages, OwnVoltages, Voltages
 from estimator.interface import Window
 from estimator.prior import GridPrior
 
@@ -139,7 +139,7 @@ class FieldEstimator:
         with _arithmetic():
             window = self._checked(window)
             kept, clocks = self._judge(window), self._clocks.report()
-            found = self._voltages.update(window, kept, clocks)
+            found = self._find_voltages(window, kept, clocks)
             skew_ppm, skew_sigma_ppm = found.skew or self._clocks.relative_skew()
         return FieldEstimate(
             second=window.second,
@@ -185,6 +185,9 @@ class FieldEstimator:
             found = self._voltages.update(window, kept, self._clocks.report(), sigmas=False)
             return self._voltages.course(found, len(window.time_s))
 
+    def _find_voltages(self, window: Window, kept: Mask, clocks: ClockReport) -> Voltages:
+        return self._voltages.update(window, kept, clocks)
+
     def _judge(self, window: Window) -> Mask:
         """Tests the clocks, and gives the window's frames that are fit to use."""
         while self._passed_over:
@@ -214,3 +217,11 @@ class FieldEstimator:
             return "reference"
         locked = self._settings.frequency_hz is not None and clocks.frequency_left_s is None
         return "frequency" if locked else "reset"
+
+
+class ClockEstimator(FieldEstimator):
+    """For those who want no voltages, and have no grid. It saves a tenth of the work, and they are NaN."""
+
+    def _find_voltages(self, window: Window, kept: Mask, clocks: ClockReport) -> Voltages:
+        unknown = np.full(self._pmus, np.nan)
+        return Voltages(unknown + 0j, unknown, unknown, unknown, unknown)

@@ -20,7 +20,9 @@ def ratio(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Reals:
     usable = np.asarray(denominator) > 0
     if usable.all():
         return np.asarray(numerator / denominator)
-    return np.where(usable, numerator / np.where(usable, denominator, 1), otherwise)
+    # Both parts of a complex value are missing, or the other would pass for a 0.
+    missing = complex(otherwise, otherwise) if np.iscomplexobj(numerator) else otherwise
+    return np.where(usable, numerator / np.where(usable, denominator, 1), missing)
 
 
 def zeroed(values: NDArray[Any]) -> Any:
@@ -38,7 +40,7 @@ def mean(values: NDArray[Any]) -> Any:
 
 def quantile(values: Reals, share: float) -> Reals:
     """Many times quicker than `numpy.nanquantile`."""
-    ordered = np.sort(values.reshape(len(values), -1), axis=0)
+    ordered = np.sort(values.reshape(len(values), math.prod(values.shape[1:])), axis=0)
     whole = share * (len(ordered) - 1)
     low, high = ordered[math.floor(whole)], ordered[math.ceil(whole)]
     found = low + whole % 1 * (high - low)
@@ -73,7 +75,7 @@ def excess(value: Any, explained: Any) -> Reals:
 
 
 def wrapped(angle_rad: Any) -> Reals:
-    return np.asarray((angle_rad + np.pi) % (2 * np.pi) - np.pi)
+    return np.asarray(angle_rad - 2 * np.pi * np.rint(angle_rad / (2 * np.pi)))
 
 
 def stacked(phasors: Phasors) -> Reals:

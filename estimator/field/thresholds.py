@@ -1,4 +1,9 @@
-"""Every threshold of the detectors follows from one false-alarm rate, and from the 1 % TVE limit."""
+"""The numbers that decide a clock's verdict, each with its origin. Those of the skew are in `clocks/skew.py`.
+
+A *derived* number follows from the standard or from the false-alarm rate. A *chosen* one was set on the
+recordings of ONS and ISO New England and on simulated grids. `tests/benchmarks/bench_numbers.py` changes each
+in turn, and shows which stored case then gets a wrong verdict.
+"""
 
 import math
 from functools import cache
@@ -6,8 +11,8 @@ from statistics import NormalDist
 
 from scipy.special import chdtri
 
-FALSE_ALARMS_PER_HOUR = 0.01  # of one sound PMU, in each family of tests, if its noise were Gaussian
 TVE_LIMIT = 0.01  # IEEE C37.118.1: as an angle, 10 mrad
+FALSE_ALARMS_PER_HOUR = 0.01  # chosen: of one sound PMU, in each family of tests, if its noise were Gaussian
 
 
 def threshold_sigmas(tests_per_second: float) -> float:
@@ -28,3 +33,52 @@ def us_per_rad(frequency_hz: float) -> float:
 def budget_us(nominal_hz: float) -> float:
     """The clock error that alone makes 1 % TVE: 26.5 µs at 60 Hz."""
     return TVE_LIMIT * abs(us_per_rad(nominal_hz))
+
+
+# Screening. All are chosen, but for the two resolutions.
+RESOLUTION = 1e-4  # C37.118.2 sends integer angles in steps of 0.1 mrad
+TABLE_RESOLUTION_DEG = 0.1  # the coarsest angles that exports hold; 4.6 µs at 60 Hz
+LIVE_RANGE = 5.0  # a voltage this many times above or below its usual size is a dead line, or garbage
+DEAD_SHARE = 0.01  # of the fleet's usual voltage: a line that is switched off picks up less than this,
+DEAD_NOISE_SHARE = 0.05  # and keeps this share of the fleet's noise in volts, which a low voltage does not
+RANDOM_NOISE = 0.2  # of a frame: its angle then says nothing
+WHITE_NOISE_SHARE = 0.6  # noise over movement is 1 for white noise, and far less for a swing
+RESET_SMEAR_S = 0.1  # a PMU's filter smears the reset of its clock over this time on each side
+LONGEST_BRIDGED_S = 0.2  # a straight line across a gap this long follows the grid's swings
+
+# Relating.
+BLOCKS = 10  # chosen: in a second, so that a pulse of three frames fills one at 30 frames/s
+MEMORY_S = 64  # chosen: relations and skews are learned from this much of the past
+LEAST_SECONDS = 4  # chosen: a second difference needs three, and its scatter one more
+LONG_LAG_S = 4  # chosen: relations are fitted to second differences over 1 s and over this
+NEIGHBOURS = 4  # chosen: the sites that each PMU is related to, besides its own and a distant one
+SITE_SHARE = 0.04  # chosen: one site's angles part by less than this share of the fleet's usual; on ONS it
+# gives 96 sites for 87 substations
+ANGLE_OVER_MAGNITUDE = 10.0  # chosen: a line's X / R, by which angles move more than magnitudes
+CHANCE_ACTIVITY = 2.5  # derived: white noise alone exceeds this activity in 2 % of comparisons
+SHORT_SAMPLE_S = 8.0  # chosen: a scatter learned from t seconds is widened by 1 + this / t
+MAGNITUDE_LEVERAGE = 1.0  # chosen: the sigma of an angle, for each unit of magnitude that a relation misses
+FILTER_US_PER_HZ = 5.0  # chosen: PMUs' filters differ off nominal frequency; 0.3 ms of group delay
+ISLAND_SLIP_US = 1000.0  # chosen: 22 degrees of unsteady slip; ONS's disturbance moved areas by a fifth of it
+CRYSTAL_WANDER_PPM = 3.0  # chosen: a free-running crystal keeps its rate to within this for a minute
+FASTEST_CRYSTAL_PPM = 1000.0  # chosen: ten times a cheap crystal's tolerance, and 60 mHz
+
+# Judging.
+FAULT_SIGMAS = threshold_sigmas(2 * BLOCKS)  # derived: 5.3, for about so many comparisons in a second
+WITNESS_SIGMAS = 2.5  # chosen: a second site must see a fault by this much, and a pass rules one out by it
+LEAST_FAULT_US = 5.0  # chosen: a nearby load's step moves a sound angle by 2 µs on ONS
+HEAVY_TAILS = 2.0  # chosen: the grid's part of a sigma counts this much before a clock is blamed
+UNSEEN_FLEET_SHARE = 0.02  # chosen: of the fleet's movement, that PMUs' filters and gaps may leave in a pair
+UNSEEN_WALK_US = 0.3  # chosen: in a second, what the power flow may do to an angle beneath the noise
+UNSEEN_RAMP_US_S = 0.1  # chosen: and steadily, where no current would show it; 1.3 degrees in ten minutes
+DISSENT_SHARE = 0.1  # chosen: witnesses that differ by this share of a change have seen the grid, not a clock
+QUORUM_SITES = 4  # chosen: so many that agree vouch for each other; a large substation can look like three
+
+# Segmenting. All are chosen.
+SECONDS_TO_NAME = 2  # whole seconds after its start, to tell a step from a drift
+STEADY_S = 4  # after which a fault has stopped changing
+LONGEST_STEP_S = 1.5  # a ramp that is over in this time is a step
+SHAPE_SIGMAS = 4.0  # by which a shape must fit better to replace a simpler one
+RETURNED_SHARE = 0.2  # of its peak, within which an error counts as undone
+RATE_SPAN_S = 16  # over which the present rate of a drift is measured
+SMALLEST_RESET_PPM = 1.0  # a locked clock may be off by 1 µs anyway

@@ -49,7 +49,9 @@ def shared_clocks(history: History) -> list[list[str]]:
     """Groups of stations that have one vote, declared or evident."""
     groups: dict[int, list[str]] = {}
     for station, first in zip(
-        history.stations, history.last.clocks.first_on_clock if history.last else (), strict=False
+        history.stations,
+        history.last.clocks.neighbourhood.first_on_clock if history.last else (),
+        strict=False,
     ):
         groups.setdefault(int(first), []).append(station)
     return [group for group in groups.values() if len(group) > 1]

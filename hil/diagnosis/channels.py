@@ -55,7 +55,8 @@ class ChannelPlan:
 def plan_without_grid(stations: Sequence[Station], channel: str | None) -> ChannelPlan:
     plan = ChannelPlan()
     for pmu, station in enumerate(stations):
-        _add_the_rest(plan, pmu, station, channel, set())
+        voltage_choice(station, channel)  # refuses a station that lacks it
+        _add_the_rest(plan, pmu, station, set())
     return plan
 
 
@@ -84,18 +85,17 @@ def plan_on_grid(
             _place_currents(
                 plan, pmu, station, [each for each, its in wired if its == terminals], terminals, grid, rows
             )
-        _add_the_rest(plan, pmu, station, channel, {name for _, name, _ in plan.sent[start:]})
+        _add_the_rest(plan, pmu, station, {name for _, name, _ in plan.sent[start:]})
     return plan
 
 
-def _add_the_rest(
-    plan: ChannelPlan, pmu: int, station: Station, channel: str | None, placed: set[str]
-) -> None:
-    if len(columns := voltage_choice(station, channel).columns) == 1:
-        placed = placed | {station.channels[columns[0]].name}
-    rest = [each for each in station.channels if each.name not in placed and each.phase not in ("-", "0")]
-    # The positive sequence of the currents says most, and the phases of the voltage least.
-    rest.sort(key=lambda each: (each.kind != "current", each.phase in TO_PHASE_A))
+def _add_the_rest(plan: ChannelPlan, pmu: int, station: Station, placed: set[str]) -> None:
+    """The currents that no model places, from which Ohm's law to the neighbours is learned."""
+    rest = [each for each in station.channels if each.kind == "current" and each.phase not in ("-", "0")]
+    # The positive sequence says more than a phase.
+    rest = sorted(
+        (each for each in rest if each.name not in placed), key=lambda each: each.phase in TO_PHASE_A
+    )
     for each in rest[:_MOST_UNPLACED]:
         plan.add(station.name, each.name, 1.0, Measurement(pmu, each.kind))
 

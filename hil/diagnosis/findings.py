@@ -4,40 +4,23 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
 
 import numpy as np
 
-from estimator.field import Event, FieldEstimate, Misfit
-from estimator.field.clocks.frames import RANDOM_NOISE
-from estimator.field.clocks.tracker import SMALLEST_RESET_PPM
-from estimator.field.network.misfits import OFFSET_SIGMAS
-from estimator.field.thresholds import TVE_LIMIT
+from estimator.field import Event, EventKind, FieldEstimate, Misfit
+from estimator.field.outcome import Seen
+from estimator.field.thresholds import RANDOM_NOISE, SMALLEST_RESET_PPM, TVE_LIMIT, budget_us
+from hil.diagnosis import limits
 from hil.diagnosis.doubts import doubts_about, long_enough
 from hil.diagnosis.history import History
+from hil.diagnosis.kinds import FAULTS, KINDS, RANK, Status
 from hil.diagnosis.misfits import OF_A_CHANNEL, channel_of, channel_phrase, misfits_of
-from hil.diagnosis.sensitivity import Sensitivity, sensitivity_of
 from hil.diagnosis.wording import figure, phrase, sentence, when
 
-# The gravest first: a PMU's status is the first that applies.
-Status = Literal[
-    "no_data", "bad_sensor", "free_running", "drifting", "stepped", "offset", "holdover", "suspect",
-    "resets", "reference", "unverified", "healthy",
-]  # fmt: skip
-FAULTS = frozenset({"bad_sensor", "free_running", "drifting", "stepped", "offset", "holdover"})
 Finding = tuple[Status, str]
 
-_HEALTHY_WITHIN_PPM = 2 * SMALLEST_RESET_PPM
-_LARGEST_JITTER_US = 1.5  # three times a locked receiver's
-_OUTLIER_SHARE, _FEWEST_OUTLIERS = 0.005, 5
-_NOISY_SECONDS = 3
-_EVENTS_TOLD = 4
-_STATUS_OF: dict[str, Status] = {
-    "suspect": "suspect", "step": "stepped", "offset": "offset", "drift": "drifting",
-    "free_running": "free_running", "holdover": "holdover", "wandering": "unverified",
-    "reset_changed": "suspect", "gain_step": "bad_sensor", "stuck": "bad_sensor",
-}  # fmt: skip
-_RANK = {status: rank for rank, status in enumerate(get_args(Status))}
+_EVENTS_TOLD = 4  # in a diagnosis; its events and stretches have them all
+_KIND_OF_STAMPS: dict[str, EventKind] = {"stepped": "step", "offset": "offset", "suspect": "suspect"}
 
 
 @dataclass(frozen=True)
@@ -51,6 +34,7 @@ class Diagnosis:
     smallest_step_us: float = math.nan
     smallest_drift_us_s: float = math.nan
     events: tuple[Event, ...] = ()
+    is_never_sound: str = ""  # why its agreement with its neighbours shows nothing, if so
 
     @property
     def accused(self) -> bool:
@@ -65,18 +49,17 @@ def diagnose(history: History) -> list[Diagnosis]:
     last = history.last
     if last is None:
         return [_silent(history, station) for station in history.stations]
-    seen, events = sensitivity_of(history, last), last.events
+    pattern_us, events = history.pattern.beyond_the_sawtooth(last.clocks), last.events
+    clock = last.clocks.neighbourhood.first_on_clock
     misfits, parted = defaultdict[int, list[Misfit]](list), dict[int, tuple[int, Event]]()
     for misfit in misfits_of(history):
         if misfit.kind in OF_A_CHANNEL:
             misfits[channel_of(history, misfit)[0]].append(misfit)
     for pmu, own in enumerate(events):
-        parted |= {
-            int(last.clocks.first_on_clock[each.twin]): (pmu, each) for each in own if each.twin is not None
-        }
+        parted |= {int(clock[each.rival]): (pmu, each) for each in own if each.rival is not None}
     return [
-        _PmuEvidence(history, last, seen, pmu, events[pmu], misfits[pmu]).diagnosis(
-            parted.get(int(last.clocks.first_on_clock[pmu]))
+        _PmuEvidence(history, last, pmu, events[pmu], misfits[pmu]).diagnosis(
+            float(pattern_us[pmu]), parted.get(int(clock[pmu]))
         )
         if history.frames[pmu]
         else _silent(history, station)
@@ -86,8 +69,9 @@ def diagnose(history: History) -> list[Diagnosis]:
 
 def _stamp_findings(history: History, station: str) -> tuple[list[Finding], tuple[Event, ...]]:
     found = history.stamps.findings(station) if history.stamps else []
-    kinds = {"stepped": "step", "offset": "offset", "suspect": "suspect"}
-    events = tuple(Event(kinds[each.status], each.start_s, size=1e6 * each.size_s) for each in found)  # type: ignore[arg-type]
+    events = tuple(
+        Event(_KIND_OF_STAMPS[each.status], each.start_s, size=1e6 * each.size_s) for each in found
+    )
     return [(each.status, each.text) for each in found], events
 
 
@@ -100,71 +84,84 @@ def _silent(history: History, station: str) -> Diagnosis:
     return Diagnosis(station, "no_data", text)
 
 
-def _is_jitter(event: Event, jitter_us: float) -> bool:
-    pulses = 1 if 0.1 < event.start_s % 1 < 0.9 else 2  # a step at the whole second holds the jitter of two
-    return event.kind == "step" and not abs(event.size) > OFFSET_SIGMAS * jitter_us * math.sqrt(pulses)
-
-
 class _PmuEvidence:
     def __init__(
         self,
         history: History,
         last: FieldEstimate,
-        seen: Sensitivity,
         pmu: int,
         events: Sequence[Event],
         misfits: Sequence[Misfit],
     ) -> None:
-        self._history, self._last, self._seen, self._pmu, self._misfits = history, last, seen, pmu, misfits
-        # Where the grid's model vouches for the clock, a step that the grid made is no news.
-        self._events = [each for each in events if each.kind != "wandering" or not seen.by_the_grid[pmu]]
-        # Until they have been learned, a pulse's jitter and a restless flow pass for steps.
-        if (jitter_us := last.clocks.jitter_us[pmu]) > _LARGEST_JITTER_US:
-            self._events = [each for each in self._events if not _is_jitter(each, jitter_us)]
+        self._history, self._last, self._pmu, self._events, self._misfits = (
+            history,
+            last,
+            pmu,
+            events,
+            misfits,
+        )
 
-    def diagnosis(self, parted: tuple[int, Event] | None) -> Diagnosis:
+    def diagnosis(self, pattern_us: float, parted: tuple[int, Event] | None) -> Diagnosis:
         """`parted` is another PMU's event that may as well be this one's."""
         history, pmu = self._history, self._pmu
-        station = history.stations[pmu]
-        if history.worst_noise[pmu] > RANDOM_NOISE and history.noisy_windows[pmu] >= _NOISY_SECONDS:
-            text = "Bad sensor: its values are random, as from an open input or a dead line."
-            return Diagnosis(station, "bad_sensor", text, skew_known=False)
-        of_stamps, stamp_events = _stamp_findings(history, station)
-        findings = [
-            *self._sensor(),
-            *(each for each in of_stamps if each[0] in FAULTS),
-            *self._own_events(),
-            *self._jitter(),
-        ]
+        if unusable := self._unusable():
+            return Diagnosis(history.stations[pmu], *unusable, skew_known=False, events=tuple(self._events))
+        of_stamps, stamp_events = _stamp_findings(history, history.stations[pmu])
+        findings = [*self._sensor(), *(each for each in of_stamps if each[0] in FAULTS), *self._own_events()]
         if parted:
-            start = when(parted[1].start_s, history.first_second)
-            findings.append(
-                (
-                    "suspect",
-                    f"it parted from {history.stations[parted[0]]} at {start}; either may be at fault",
-                )
-            )
-        at_fault = any(each.kind not in ("stuck", "reset_changed") for each in self._events)
-        doubts = list(doubts_about(history, self._seen, pmu, at_fault))
+            other, start = history.stations[parted[0]], when(parted[1].start_s, history.first_second)
+            findings.append(("suspect", f"it parted from {other} at {start}; either may be at fault"))
+        at_fault = any(KINDS[each.kind].moves_angle or each.kind == "offset" for each in self._events)
+        doubts = list(doubts_about(history, pmu, pattern_us, at_fault))
         doubts += [text for status, text in of_stamps if status not in FAULTS]
-        watched, stopped = not doubts and not at_fault, self._reset_stopped()
+        watched, stopped = not doubts and not findings, self._reset_stopped()
         if not stopped:
-            findings += self._skew_finding(healthy=watched and not findings)
+            findings += self._skew_finding(watched)
         findings += [("unverified", doubt) for doubt in doubts]
-        findings.sort(key=lambda finding: _RANK[finding[0]])
+        findings.sort(key=lambda finding: RANK[finding[0]])
+        step_us, drift_us_s = self._smallest() if watched else (math.nan, math.nan)
+        has_reset = long_enough(history, pmu) and bool(np.isfinite(self._last.clocks.reset_ppm[pmu]))
+        is_modified = history.aligner and history.aligner.modified_frames[history.stations[pmu]]
         return Diagnosis(
-            station,
-            findings[0][0] if findings else "unverified",
-            sentence([*(text for _, text in findings), *self._remarks()]),
-            watched,
-            not stopped,
-            long_enough(history, pmu)
-            and bool(np.isfinite(self._last.clocks.reset_ppm[pmu]))
-            and all(each.twin is None for each in self._events),
-            float(self._seen.smallest_step_us[pmu]),
-            float(self._seen.smallest_drift_us_s[pmu]),
-            (*stamp_events, *self._events, *self._gain_steps()),
+            station=history.stations[pmu],
+            status=findings[0][0] if findings else "unverified",
+            text=sentence([*(text for _, text in findings), *self._remarks()]),
+            watched=watched,
+            skew_known=not stopped,
+            skew_is_its_own=has_reset
+            and all(each.rival is None and each.kind != "suspect" for each in self._events),
+            smallest_step_us=step_us,
+            smallest_drift_us_s=drift_us_s,
+            events=(*stamp_events, *self._events, *self._gain_steps()),
+            is_never_sound="its angle repeats a pattern"
+            if pattern_us
+            else "modified frames"
+            if is_modified
+            else "",
         )
+
+    def _unusable(self) -> Finding | None:
+        """Where the frames are no measurement of a voltage at all."""
+        observed, pmu = self._history.observed, self._pmu
+        if observed.worst_noise[pmu] > RANDOM_NOISE and observed.longest_noisy_s[pmu] > 2:
+            return "bad_sensor", "Bad sensor: its values are random, as from an open input or a dead line."
+        kept, due = observed.kept[pmu], max(self._last.clocks.sensors.rate[pmu], 1) * self._history.windows
+        if kept >= limits.LEAST_DATA_SHARE * due or self._events:
+            return None
+        if observed.dead[pmu] > kept:
+            return "no_data", "Its line is switched off: it reads next to no voltage, and that is noise."
+        return "no_data", f"Nearly all its frames are lost: {kept} came in {self._history.windows} s."
+
+    def _smallest(self) -> tuple[float, float]:
+        """The step, and the drift over the last half of the data, that would not have passed."""
+        history, clocks, budget = self._history, self._last.clocks, budget_us(self._history.nominal_hz)
+        half_s = (history.last_second + 1 - history.first_second) / 2
+        # The last comparison is of a second's mean, half a second before its last frame.
+        shown_s = half_s - 0.5 - (history.last_second - history.observed.last_heard_second[self._pmu])
+        step_us, drift_us = np.fmin(
+            [clocks.unseen_step_us[self._pmu], clocks.unseen_drift_us[self._pmu]], budget
+        )
+        return float(step_us), float(drift_us / shown_s) if shown_s > 0 else math.nan
 
     def _gain_steps(self) -> Iterator[Event]:
         for misfit in self._misfits:
@@ -181,15 +178,18 @@ class _PmuEvidence:
         return misfit.kind == "voltage" and abs(misfit.size) > TVE_LIMIT and model_fits and not one_phase
 
     def _sensor(self) -> Iterator[Finding]:
-        history, pmu = self._history, self._pmu
-        if history.noisy_windows[pmu] >= _NOISY_SECONDS:
-            noise = f"noise of {100 * history.worst_noise[pmu]:.2g} % a frame"
-            yield "bad_sensor", f"bad sensor: {noise} in {history.noisy_windows[pmu]} s"
-        if history.outliers[pmu] >= max(_FEWEST_OUTLIERS, _OUTLIER_SHARE * history.frames[pmu]):
+        history, observed, pmu = self._history, self._history.observed, self._pmu
+        if observed.longest_noisy_s[pmu] > 2:
+            noise = f"noise of {100 * observed.worst_noise[pmu]:.2g} % a frame"
+            yield "bad_sensor", f"bad sensor: {noise} in {observed.noisy_s[pmu]} s"
+        if observed.outliers[pmu] >= max(limits.FEWEST_OUTLIERS, limits.OUTLIER_SHARE * observed.frames[pmu]):
             yield (
                 "bad_sensor",
-                f"bad sensor: {history.outliers[pmu]} of {history.frames[pmu]} frames are outliers",
+                f"bad sensor: {observed.outliers[pmu]} of {observed.frames[pmu]} frames are outliers",
             )
+        if (jitter_us := self._last.clocks.neighbourhood.jitter_us[pmu]) > limits.LARGEST_JITTER_US:
+            cause = "a jittery time pulse, or a restless power flow that no current shows"
+            yield "suspect", f"its angle scatters by {jitter_us:.1f} µs from second to second: {cause}"
         for misfit in self._misfits:
             if self._is_bad_voltage(misfit):
                 yield "bad_sensor", f"bad sensor or wrong bus: {channel_phrase(history, misfit)}"
@@ -197,40 +197,35 @@ class _PmuEvidence:
                 yield "suspect", channel_phrase(history, misfit)
 
     def _own_events(self) -> Iterator[Finding]:
-        findings = sorted(map(self._event_finding, self._events), key=lambda finding: _RANK[finding[0]])
+        findings = sorted(map(self._event_finding, self._events), key=lambda finding: RANK[finding[0]])
         yield from findings[:_EVENTS_TOLD]
         if len(findings) > _EVENTS_TOLD:
-            yield findings[-1][0], f"it had at least {len(findings) - _EVENTS_TOLD} more events"
+            yield findings[-1][0], f"it had {len(findings) - _EVENTS_TOLD} more events"
 
     def _event_finding(self, event: Event) -> Finding:
         history = self._history
-        status, text = _STATUS_OF[event.kind], phrase(event, history.first_second, history.nominal_hz)
+        status, text = KINDS[event.kind].status, phrase(event, history.first_second, history.nominal_hz)
         if event.kind == "reset_changed" and self._reset_stopped():
             start = when(event.start_s, history.first_second)
             return (
                 "free_running",
                 f"free-running since {start}: its reset of {event.size:+.1f} µs has stopped",
             )
-        if event.twin is not None and event.kind != "holdover":
-            other = history.stations[event.twin]
+        if event.rival is not None:
+            other = history.stations[event.rival]
             return (
                 "suspect",
                 f"{text}; or {other} did the opposite, which only a third PMU or a reference can tell",
             )
         return status, f"bad sensor: {text}" if status == "bad_sensor" else text
 
-    def _jitter(self) -> Iterator[Finding]:
-        if (jitter_us := self._last.clocks.jitter_us[self._pmu]) > _LARGEST_JITTER_US:
-            cause = "a jittery time pulse, or a restless power flow"
-            yield "suspect", f"its angle scatters by {jitter_us:.1f} µs from second to second: {cause}"
-
     def _reset_stopped(self) -> bool:
         """With nothing to compare it with, that is the only sign of a clock that has begun to run free."""
         changes, clocks = [each for each in self._events if each.kind == "reset_changed"], self._last.clocks
-        if not changes or self._history.witnessed_windows[self._pmu]:
+        if not changes or self._history.observed.seconds[Seen.HELD, self._pmu]:
             return False
         now, sigma = abs(clocks.reset_ppm[self._pmu]), clocks.reset_sigma_ppm[self._pmu]
-        return bool(now < max(3 * sigma, SMALLEST_RESET_PPM / 2) and now + 2 * sigma < abs(changes[-1].size))
+        return bool(not is_a_reset(now, sigma) and now + 2 * sigma < abs(changes[-1].size) / 2)
 
     def _skew_finding(self, healthy: bool) -> list[Finding]:
         last, pmu = self._last, self._pmu
@@ -247,32 +242,40 @@ class _PmuEvidence:
         if last.reference is not None:
             size += f" against {self._history.stations[last.reference]}"
         if any(
-            each.kind in ("suspect", "drift", "free_running", "holdover") and each.end_s is None
+            KINDS[each.kind].moves_angle and KINDS[each.kind].lasts and not each.end_s
             for each in self._events
         ):
             return []
         if is_a_reset(skew, sigma) and long_enough(self._history, pmu):
             return [("resets", f"resets each second with {size}")]
-        if abs(skew) + 2 * sigma > _HEALTHY_WITHIN_PPM:
+        if abs(skew) + 2 * sigma > limits.HEALTHY_WITHIN_PPM:
             return [("unverified", f"skew {size}, too uncertain to judge")]
         if not healthy:
-            return [("unverified", f"no reset to speak of: skew {size}")]
-        step_us, drift_us_s = self._seen.smallest_step_us[pmu], self._seen.smallest_drift_us_s[pmu]
+            return [("unverified", f"no sawtooth: skew {size}")]
+        step_us, drift_us_s = self._smallest()
         unseen = f"no step of {math.ceil(step_us)} µs or drift of {drift_us_s:.2g} µs a second"
-        unseen += ", apart from whole cycles"
-        return [("healthy", f"healthy: skew {size}, and {unseen}; {self._offset_bound()}")]
+        return [
+            (
+                "healthy",
+                f"healthy: skew {size}, and {unseen}, apart from whole cycles; {self._offset_bound()}",
+            )
+        ]
 
     def _offset_bound(self) -> str:
         bound_us = abs(self._last.offset_us[self._pmu]) + 2 * self._last.offset_sigma_us[self._pmu]
         if math.isnan(bound_us):
             return "a fixed offset would not show"
-        return f"any offset is under {bound_us:.0f} µs, likewise"
+        if self._last.grid and self._last.grid.unbounded[self._pmu]:
+            return f"an offset of up to {bound_us:.0f} µs is not ruled out"
+        return f"the offset is under {bound_us:.0f} µs"
 
     def _remarks(self) -> Iterator[str]:
-        moved = any(each.kind in ("step", "drift", "free_running") for each in self._events)
+        moved = any(KINDS[each.kind].moves_angle and each.kind != "holdover" for each in self._events)
         if moved and self._last.relative_to == "frequency" and np.count_nonzero(self._history.frames) == 1:
             yield f"a source that is not exactly at {self._last.frequency_hz:g} Hz would look the same"
+        if filler := self._history.observed.filler[self._pmu]:
+            yield f"{filler} frames only repeat the one before, and count as lost"
 
 
 def is_a_reset(skew_ppm: float, sigma_ppm: float) -> bool:
-    return bool(abs(skew_ppm) > max(OFFSET_SIGMAS * sigma_ppm, SMALLEST_RESET_PPM))
+    return bool(abs(skew_ppm) > max(limits.CERTAIN_SIGMAS * sigma_ppm, SMALLEST_RESET_PPM))

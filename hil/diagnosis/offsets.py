@@ -69,7 +69,7 @@ def _why_unknown(history: History, pmu: int) -> str:
     assert last is not None
     if any(each.one_phase for each in own):
         return "it has one voltage of three, and a balanced model knows only the positive sequence"
-    if history.last_heard_second[pmu] < last.second:
+    if history.observed.last_heard_second[pmu] < last.second:
         return "it was silent in the last second"
     if np.count_nonzero(np.isfinite(last.offset_us)) < 2:
         return "no other sound clock was there to compare it with"

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hil.diagnosis.findings import FAULTS, Diagnosis, Status
+from hil.diagnosis.findings import Diagnosis
 from hil.diagnosis.history import History
+from hil.diagnosis.kinds import FAULTS, RANK
 from hil.diagnosis.wording import instant
 from hil.grids.diagram import PmuMarker, grid_diagram
 from hil.grids.grid import Grid, listed
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_NAMED = 40
+_MOST_NAMED = 24
 _MOST_IN_LEGEND = 6
 _LEAST_RANGE_US = 5.0  # so that a sound clock's noise looks as small as it is
 _DOUBTS = frozenset({"no_data", "suspect", "unverified"})
@@ -41,7 +42,7 @@ def status_words(status: str) -> str:
 
 def gravity(diagnosis: Diagnosis) -> tuple[bool, int]:
     """Sorts faults and doubts first."""
-    return diagnosis.status not in FAULTS | _DOUBTS, get_args(Status).index(diagnosis.status)
+    return diagnosis.status not in FAULTS | _DOUBTS, RANK[diagnosis.status]
 
 
 def colour_of(diagnosis: Diagnosis, failed: Collection[str] = ()) -> str:
@@ -49,6 +50,15 @@ def colour_of(diagnosis: Diagnosis, failed: Collection[str] = ()) -> str:
     if diagnosis.status in FAULTS or diagnosis.station in failed:
         return FAIL
     return INCONCLUSIVE if diagnosis.in_doubt else SERIES[0]
+
+
+def time_axis(history: History) -> tuple[int, str]:
+    """The seconds in its unit, and its label."""
+    length_s = history.last_second - history.first_second
+    unit_s, name = (
+        (3600, "Hours") if length_s > 7200 else (60, "Minutes") if length_s > 600 else (1, "Seconds")
+    )
+    return unit_s, f"{name} since {instant(history.first_second):%Y-%m-%d %H:%M:%S} UTC"
 
 
 def findings_sentence(diagnoses: Sequence[Diagnosis]) -> str:
@@ -86,9 +96,11 @@ def overview_plots(
         return []
     named = sorted(sorted(heard, key=lambda pmu: gravity(diagnoses[pmu]))[:_MOST_NAMED])
     colours = {pmu: colour_of(diagnoses[pmu], failed) for pmu in heard}
-    left = "how far each PMU's angle has moved against the others' since the start, as time"
+    left = "how far each PMU's angle has moved against its neighbours' since the start, as time"
     if not history.compares_clocks:
-        if not any(diagnoses[pmu].skew_known and len(history.folded(pmu)[0]) for pmu in heard):
+        if not any(
+            diagnoses[pmu].skew_known and np.isfinite(history.pattern.error_us[:, pmu]).any() for pmu in heard
+        ):
             return []
         left = (
             "with no other clock to compare with, only the error within a second, averaged over all seconds"
@@ -122,13 +134,18 @@ def _draw(
         _changes(over_time, history, diagnoses, colours)
     else:
         for pmu in known:
-            over_time.plot(*history.folded(pmu), ".", color=colours[pmu], markersize=4)
+            over_time.plot(
+                history.pattern.time_s,
+                history.pattern.error_us[:, pmu],
+                "o",
+                color=colours[pmu],
+                markersize=4,
+            )
         over_time.set(xlabel="Time in the second (s)", ylabel="Clock error (µs)", xlim=(0, 1))
     for axes, (label, (value, sigma, limit)) in zip(panels, figures.items(), strict=True):
-        for pmu in known:
-            axes.errorbar(
-                value[pmu], named.index(pmu), xerr=2 * sigma[pmu], fmt="o", ms=3, color=colours[pmu]
-            )
+        rows, low, high = [named.index(pmu) for pmu in known], *(value + [[-2], [2]] * sigma)[:, known]
+        axes.hlines(rows, low, high, [colours[pmu] for pmu in known], linewidth=1.2)
+        axes.scatter(value[known], rows, 9, [colours[pmu] for pmu in known])
         axes.axvline(0, color=MUTED, linewidth=0.6)
         for side in (-limit, limit) if limit else ():
             axes.axvline(side, color=FAIL, linestyle="--", linewidth=1.1)
@@ -140,25 +157,32 @@ def _draw(
 def _changes(
     axes: Axes, history: History, diagnoses: Sequence[Diagnosis], colours: Mapping[int, str]
 ) -> None:
+    from matplotlib.collections import LineCollection
+
     time_s, change_us = [], []
     for span, following in zip(history.spans, [*history.spans[1:], None], strict=True):
         time_s.append(span.end_s - 0.5 - history.first_second)
-        change_us.append(span.at_end[-1])
+        change_us.append(span.at_end[-2])
         if following and following.start_s > span.end_s:  # a line must not bridge a silence
             time_s.append(np.nan)
             change_us.append(np.nan * span.low_us)
-    lines, labelled = np.transpose(change_us), 0
-    for pmu, colour in colours.items():
-        (line,) = axes.plot(time_s, lines[pmu], ".-", color=colour, linewidth=0.7, markersize=1.5, alpha=0.6)
-        if diagnoses[pmu].status in FAULTS and labelled < _MOST_IN_LEGEND:
-            label = f"{history.stations[pmu]}: {status_words(diagnoses[pmu].status)}"
-            line.set(label=label, linewidth=1.4, alpha=1, zorder=3, linestyle=("-", "--", ":")[labelled % 3])
-            labelled += 1
+    (unit_s, time_label), lines = time_axis(history), np.transpose(change_us)
+    times = np.array(time_s) / unit_s
+    every = [np.column_stack([times, lines[pmu]]) for pmu in colours]
+    many = len(every) > _MOST_NAMED
+    axes.add_collection(
+        LineCollection(every, colors=list(colours.values()), linewidths=0.7, alpha=0.6, rasterized=many)
+    )
+    axes.autoscale()
+    labelled = [pmu for pmu in colours if diagnoses[pmu].status in FAULTS][:_MOST_IN_LEGEND]
+    for at, pmu in enumerate(labelled):
+        label = f"{history.stations[pmu]}: {status_words(diagnoses[pmu].status)}"
+        axes.plot(times, lines[pmu], ("-", "--", ":")[at % 3], color=colours[pmu], linewidth=1.4, label=label)
     if labelled:
         axes.legend()
     low, high = axes.get_ylim()
     axes.set(
         ylim=(min(low, -_LEAST_RANGE_US), max(high, _LEAST_RANGE_US)),
         ylabel="Change of clock error (µs)",
-        xlabel=f"Seconds since {instant(history.first_second):%Y-%m-%d %H:%M:%S} UTC",
+        xlabel=time_label,
     )

@@ -10,8 +10,8 @@ import numpy as np
 
 from hil.diagnosis.findings import Diagnosis
 from hil.diagnosis.history import History
-from hil.diagnosis.overview import colour_of, gravity, status_words
-from hil.diagnosis.wording import instant
+from hil.diagnosis.kinds import FAULTS, KINDS
+from hil.diagnosis.overview import colour_of, gravity, status_words, time_axis
 from hil.results.sections import Plot
 from hil.results.style import FAIL, INCONCLUSIVE, MUTED, SERIES
 
@@ -19,8 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MOST_PLOTTED = 24
-_IN_ONE_FIGURE = 8
+MOST_PLOTTED = 8
 _LEAST_RANGE_US = 1.0
 
 
@@ -29,7 +28,7 @@ def clock_plots(history: History, diagnoses: list[Diagnosis], failed: Collection
     gravest = sorted(heard, key=lambda pmu: (diagnoses[pmu].station not in failed, gravity(diagnoses[pmu])))
     shown = gravest[:MOST_PLOTTED]
     caption = (
-        "Left: the angle against the other clocks' since the start, frame by frame or as the band that it "
+        "Left: the angle against its neighbours' since the start, frame by frame or as the band that it "
         "sweeps each second; faults are red, and doubts amber. Right: the error within a second, averaged "
         "over all seconds, beside the fitted skew. A lone PMU's ramp comes from the jump at the whole "
         "second unless the frequency is known. Positive is ahead of UTC."
@@ -38,16 +37,8 @@ def clock_plots(history: History, diagnoses: list[Diagnosis], failed: Collection
         caption += " The reference's own error is not subtracted here."
     if len(heard) > len(shown):
         caption += f" These are the {len(shown)} most notable of {len(heard)} PMUs."
-    groups = [shown[start : start + _IN_ONE_FIGURE] for start in range(0, len(shown), _IN_ONE_FIGURE)]
-    return [
-        Plot(
-            "Each PMU's clock" + ("" if group is groups[0] else f", from {diagnoses[group[0]].station} on"),
-            partial(_draw, history, diagnoses, failed, group),
-            caption if group is groups[0] else "",
-            (9.0, 0.7 + 1.25 * len(group)),
-        )
-        for group in groups
-    ]
+    draw = partial(_draw, history, diagnoses, failed, shown)
+    return [Plot("Each PMU's clock", draw, caption, (9.0, 0.7 + 1.25 * len(shown)))] if shown else []
 
 
 def _draw(
@@ -66,38 +57,45 @@ def _draw(
         for axes in (over_time, within):
             low, high = axes.get_ylim()
             axes.set_ylim(min(low, -_LEAST_RANGE_US), max(high, _LEAST_RANGE_US))
-    rows[-1][0].set_xlabel(f"Seconds since {instant(history.first_second):%Y-%m-%d %H:%M:%S} UTC")
+    rows[-1][0].set_xlabel(time_axis(history)[1])
     rows[-1][1].set_xlabel("Time in the second (s)")
 
 
 def _over_time(axes: Axes, history: History, pmu: int) -> None:
     assert history.last is not None
-    first = history.first_second
-    for time_s, errors_us in history.frame_errors:
-        axes.plot(time_s, errors_us[:, pmu], ".", color=SERIES[0], markersize=2.5)
-    if not history.frame_errors:
+    first, unit_s = history.first_second, time_axis(history)[0]
+    if history.frame_errors:
+        time_s = np.concatenate([each for each, _ in history.frame_errors])
+        errors_us = np.concatenate([each[:, pmu] for _, each in history.frame_errors])
+        axes.plot(time_s / unit_s, errors_us, ".", color=SERIES[0], markersize=2.5, rasterized=True)
+    else:
         # A NaN after each span keeps the band from bridging a silence.
         corners = [
-            (second - first, span.low_us[pmu] + gap, span.high_us[pmu])
+            ((second - first) / unit_s, span.low_us[pmu] + gap, span.high_us[pmu])
             for span in history.spans
             for second, gap in ((span.start_s, 0.0), (span.end_s, 0.0), (span.end_s, np.nan))
         ]
         time_s, low_us, high_us = np.transpose(corners)
-        axes.fill_between(time_s, low_us, high_us, color=SERIES[0], alpha=0.2, linewidth=0)
+        axes.fill_between(time_s, low_us, high_us, color=SERIES[0], alpha=0.2, linewidth=0, rasterized=True)
         for edge_us in (low_us, high_us + 0 * low_us):
-            axes.plot(time_s, edge_us, color=SERIES[0], linewidth=1.2)
-    for event in history.last.events[pmu]:
-        lasting = event.kind in ("holdover", "drift", "free_running", "stuck")
-        end_s = (event.end_s or history.last.second + 1) if lasting else event.start_s + 1
-        colour = INCONCLUSIVE if event.kind in ("wandering", "suspect", "reset_changed") else FAIL
-        axes.axvspan(event.start_s - first, end_s - first, color=colour, alpha=0.15, linewidth=0)
+            axes.plot(time_s, edge_us, color=SERIES[0], linewidth=1.2, rasterized=True)
+    events, end_s = history.last.events[pmu], history.last_second + 1
+    spans = [
+        (
+            (each.start_s - first) / unit_s,
+            ((each.end_s or end_s) - each.start_s if KINDS[each.kind].lasts else 1) / unit_s,
+        )
+        for each in events
+    ]
+    colours = [FAIL if KINDS[each.kind].status in FAULTS else INCONCLUSIVE for each in events]
+    axes.broken_barh(spans, (0, 1), facecolors=colours, alpha=0.15, transform=axes.get_xaxis_transform())
 
 
 def _within_the_second(axes: Axes, history: History, pmu: int, skew_known: bool) -> None:
     assert history.last is not None
-    time_s, error_us = history.folded(pmu)
+    time_s, error_us = history.pattern.time_s, history.pattern.error_us[:, pmu]
     axes.set_xlim(-0.03, 1.03)
-    if len(time_s):
+    if np.isfinite(error_us).any():
         axes.plot(time_s, error_us, ".", color=SERIES[0], markersize=3)
         if skew_known:
             axes.plot(

@@ -5,17 +5,24 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from estimator.field import Event
+from hil.diagnosis.attention import attention_tables
 from hil.diagnosis.basis import basis_sentence, not_judged, shared_clocks
-from hil.diagnosis.findings import FAULTS, Diagnosis, diagnose
+from hil.diagnosis.checks import checks_of
+from hil.diagnosis.findings import Diagnosis, diagnose
 from hil.diagnosis.history import History
+from hil.diagnosis.kinds import KINDS
 from hil.diagnosis.overview import findings_sentence, gravity, overview_plots
 from hil.diagnosis.plots import clock_plots
 from hil.diagnosis.reading import Reading
 from hil.diagnosis.series import clock_series
+from hil.diagnosis.stretches import Stretch, judged_percent, stretches_of
+from hil.diagnosis.timeline import timeline_plots
 from hil.diagnosis.wording import instant
 from hil.grids.grid import listed
-from hil.results.check import Check, Verdict
+from hil.results.check import Verdict
 from hil.results.result import Result
 from hil.results.sections import Table, fixed
 
@@ -28,6 +35,7 @@ _COLUMNS = {
     "skew_sigma_ppm": "±",
     "offset_us": "Offset (µs)",
     "offset_sigma_us": "±",
+    "judged_percent": "Judged (%)",
     "smallest_step_us": "Detectable step (µs)",
     "smallest_drift_us_s": "Detectable drift (µs/s)",
     "frames_received": "Frames",
@@ -35,7 +43,6 @@ _COLUMNS = {
 }
 _MOST_ON_CONSOLE = 12
 _DETECTABLE = " A step or drift of the detectable size, or more, would not have passed."
-_UNITS = {"drift": "us/s", "free_running": "ppm", "reset_changed": "ppm", "gain_step": "%"}
 
 
 def result_of(
@@ -49,29 +56,13 @@ def result_of(
 ) -> Result:
     """`unread` are the stations that the estimator never got."""
     diagnoses, counts = [*diagnose(history), *unread], reading.frame_counts()
-    pmus = []
-    for pmu, diagnosis in enumerate(diagnoses):
-        name, estimated = diagnosis.station, pmu < len(history.stations)
-        received, lost = counts.get(name, (0, 0))
-        noise = history.last.clocks.noise[:, pmu] if estimated and history.last else (math.nan, math.nan)
-        pmus.append(
-            {"station": name}
-            | ({} if buses is None else {"bus": buses[name]})
-            | (_figures(history, pmu, diagnosis) if estimated else dict.fromkeys(_FIGURES, math.nan))
-            | {
-                "frames_received": received,
-                "frames_lost": lost,
-                "status": diagnosis.status,
-                "diagnosis": diagnosis.text,
-                "smallest_step_us": diagnosis.smallest_step_us,
-                "smallest_drift_us_s": diagnosis.smallest_drift_us_s,
-                "latency_ms": reading.stamps.latency_ms(name) if estimated else None,
-                "channel": reading.voltages.get(name),
-                "magnitude_noise_percent": 100 * noise[0],
-                "angle_noise_deg": math.degrees(noise[1]),
-                "events": [_event(each) for each in diagnosis.events],
-            }
-        )
+    stretches = [stretches_of(history, pmu, each) for pmu, each in enumerate(diagnoses)]
+    pmus = [
+        {"station": each.station}
+        | ({} if buses is None else {"bus": buses[each.station]})
+        | _entry(history, reading, pmu, each, counts.get(each.station, (0, 0)), stretches[pmu])
+        for pmu, each in enumerate(diagnoses)
+    ]
     hidden = ("bus", "offset_us", "offset_sigma_us") if buses is None else ()
     unknown = [key for key in _COLUMNS if all(_rounded(pmu.get(key)) is None for pmu in pmus)]
     keys = [key for key in _COLUMNS if key not in (*hidden, *unknown)]
@@ -86,20 +77,26 @@ def result_of(
     words = Table(
         "Diagnosis", ["Station", "From its frames"], [[each.station, each.text] for each in diagnoses]
     )
-    checks = None if skew_limit_ppm is None else list(_checks(diagnoses, pmus, history, skew_limit_ppm))
+    checks = None if skew_limit_ppm is None else list(checks_of(history, diagnoses, skew_limit_ppm))
     too_skewed = {check.name for check in checks or () if check.verdict == Verdict.FAIL}
     failed = {each.station for each in diagnoses if f"skew of {each.station}" in too_skewed}
     judged = "Nothing is judged without --skew-limit."
     if skew_limit_ppm is not None:
         judged = f"Judged: that each PMU has no fault, and a skew within {skew_limit_ppm:g} ppm."
-    last = history.last
+    last, is_a_fleet = history.last, len(diagnoses) > _MOST_ON_CONSOLE
     return Result(
         title,
         checks,
-        {"relative_to": last and last.relative_to, "pmus": pmus},
+        {
+            "relative_to": last and last.relative_to,
+            "pmus": pmus,
+            "stretches": _stretch_rows(diagnoses, stretches),
+        },
         [basis_sentence(history), *_notes(history), *reading.notes()],
         [
-            *overview_plots(history, diagnoses, skew_limit_ppm, failed, leads=True),
+            *timeline_plots(history, diagnoses, stretches, failed, leads=is_a_fleet),
+            *attention_tables(history, diagnoses, stretches, failed, is_a_fleet),
+            *overview_plots(history, diagnoses, skew_limit_ppm, failed, leads=not is_a_fleet),
             *_brief_on_console([figures, words], diagnoses, failed),
             *clock_plots(history, diagnoses, failed),
         ],
@@ -123,22 +120,63 @@ def _brief_on_console(tables: list[Table], diagnoses: list[Diagnosis], failed: s
         yield replace(table, title=title, rows=[table.rows[pmu] for pmu in gravest], in_report=False)
 
 
-def _figures(history: History, pmu: int, diagnosis: Diagnosis) -> dict[str, Any]:
-    last = history.last
-    if last is None or not diagnosis.skew_known:
-        return dict.fromkeys(_FIGURES, math.nan)
-    values = (last.skew_ppm, last.skew_sigma_ppm, last.offset_us, last.offset_sigma_us)
-    return {key: float(value[pmu]) for key, value in zip(_FIGURES, values, strict=True)}
+def _entry(
+    history: History,
+    reading: Reading,
+    pmu: int,
+    diagnosis: Diagnosis,
+    counts: tuple[int, int],
+    stretches: Sequence[Stretch],
+) -> dict[str, Any]:
+    last, name = history.last if pmu < len(history.stations) else None, diagnosis.station
+    figures = {
+        key: float(getattr(last, key)[pmu]) if last and diagnosis.skew_known else math.nan for key in _FIGURES
+    }
+    noise = last.clocks.noise[:, pmu] if last else (math.nan, math.nan)
+    filler = int(history.observed.filler[pmu]) if last else 0
+    neighbours = last.clocks.neighbourhood.neighbours[pmu].tolist() if last else []
+    return figures | {
+        "frames_received": counts[0] - filler,
+        "frames_lost": counts[1] + filler,
+        "status": diagnosis.status,
+        "diagnosis": diagnosis.text,
+        "judged_percent": judged_percent(stretches),
+        "neighbours": [history.stations[each] for each in neighbours if each >= 0],
+        "island": int(last.clocks.neighbourhood.island[pmu]) if last and history.observed.kept[pmu] else None,
+        "smallest_step_us": diagnosis.smallest_step_us,
+        "smallest_drift_us_s": diagnosis.smallest_drift_us_s,
+        "latency_ms": reading.stamps.latency_ms(name) if pmu < len(history.stations) else None,
+        "channel": reading.voltages.get(name),
+        "magnitude_noise_percent": 100 * noise[0],
+        "angle_noise_deg": math.degrees(noise[1]),
+        "events": [_event(each) for each in diagnosis.events],
+    }
+
+
+def _stretch_rows(
+    diagnoses: Sequence[Diagnosis], stretches: Sequence[Sequence[Stretch]]
+) -> list[dict[str, Any]]:
+    return [
+        {
+            "station": diagnosis.station,
+            "start": instant(each.start_s).isoformat(),
+            "end": instant(each.end_s).isoformat(),
+            "state": each.state,
+            "reason": each.reason,
+        }
+        for diagnosis, own in zip(diagnoses, stretches, strict=True)
+        for each in own
+    ]
 
 
 def _event(event: Event) -> dict[str, Any]:
-    sized = event.kind != "stuck"
+    unit = KINDS[event.kind].unit
     return {
         "kind": event.kind,
         "start": instant(event.start_s).isoformat(),
         "end": None if event.end_s is None else instant(event.end_s).isoformat(),
-        "size": event.size if sized else None,
-        "unit": _UNITS.get(event.kind, "us") if sized else None,
+        "size": event.size if unit else None,
+        "unit": unit,
     }
 
 
@@ -148,41 +186,14 @@ def _rounded(cell: Any) -> Any:
     return cell
 
 
-def _checks(
-    diagnoses: list[Diagnosis], pmus: list[dict[str, Any]], history: History, limit_ppm: float
-) -> Iterator[Check]:
-    reference = history.last.reference if history.last else None
-    for index, (diagnosis, pmu) in enumerate(zip(diagnoses, pmus, strict=True)):
-        doubtful = diagnosis.in_doubt
-        if index != reference:
-            sigma = pmu["skew_sigma_ppm"]
-            name = f"skew of {diagnosis.station}"
-            detail = "not observed" if math.isnan(sigma) else f"known to ± {2 * sigma:.2g} ppm (two sigma)"
-            check = Check.at_most(
-                name, abs(pmu["skew_ppm"]), limit_ppm, "ppm", guard=2 * sigma, detail=detail, kind="skew"
-            )
-            if check.verdict == Verdict.PASS and doubtful and diagnosis.status not in FAULTS:
-                check = replace(check, verdict=Verdict.INCONCLUSIVE, detail="a drift is not ruled out")
-            elif (
-                check.verdict == Verdict.FAIL
-                and not diagnosis.skew_is_its_own
-                and diagnosis.status not in FAULTS
-            ):
-                check = replace(
-                    check, verdict=Verdict.INCONCLUSIVE, detail="it may be the grid's, or another PMU's"
-                )
-            yield check
-        faulty = diagnosis.status in FAULTS
-        verdict = Verdict.FAIL if faulty else Verdict.INCONCLUSIVE if doubtful else Verdict.PASS
-        found = None if verdict == Verdict.INCONCLUSIVE else float(faulty)
-        detail = "" if verdict == Verdict.PASS else diagnosis.text
-        yield Check(f"fault of {diagnosis.station}", found, 0.0, "", verdict, detail, "fault")
-
-
 def _notes(history: History) -> Iterator[str]:
     if groups := shared_clocks(history):
         shown = listed(" = ".join(group) for group in groups)
         yield f"These share a clock, as declared or as their equal angles show, and vote once: {shown}."
+    island = history.last.clocks.neighbourhood.island if history.last else np.zeros(0, int)
+    for number in np.unique(island[island > 0]).tolist():
+        names = listed(history.stations[pmu] for pmu in np.flatnonzero(island == number))
+        yield f"Island {number} has a frequency of its own, and is judged by itself: {names}."
 
 
 def _facts(history: History) -> dict[str, str]:

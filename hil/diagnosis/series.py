@@ -16,13 +16,20 @@ def clock_series(history: History, diagnoses: Sequence[Diagnosis]) -> dict[Serie
     time_s = np.array([span.end_s - history.first_second for span in history.spans])
     low_us, high_us = np.stack([(span.low_us, span.high_us) for span in history.spans], axis=1)
     known = [each.skew_known for each in diagnoses[: len(history.stations)]]
-    skew, skew_sigma, offset, offset_sigma, change = np.stack([span.at_end for span in history.spans], axis=1)
+    skew, skew_sigma, offset, offset_sigma, change, change_sigma = np.stack(
+        [span.at_end for span in history.spans], axis=1
+    )
     skew, skew_sigma, offset, offset_sigma = np.where(known, [skew, skew_sigma, offset, offset_sigma], np.nan)
     columns: dict[SeriesName, dict[str, np.ndarray]] = {
         "skew": {"skew_ppm": skew, "skew_sigma_ppm": skew_sigma},
     }
     if history.compares_clocks:
-        columns["clock_change"] = {"change_us": change, "lowest_us": low_us, "highest_us": high_us}
+        columns["clock_change"] = {
+            "change_us": change,
+            "lowest_us": low_us,
+            "highest_us": high_us,
+            "change_sigma_us": change_sigma,
+        }
     if np.isfinite(offset).any():
         columns["offset"] = {"offset_us": offset, "offset_sigma_us": offset_sigma}
     return {

@@ -7,16 +7,15 @@ import numpy as np
 from estimator.interface import Window
 from estimator.parameters import TABLE_1
 from estimator.sase import Sase
-from hil.diagnosis.findings import FAULTS, diagnose
-from hil.diagnosis.history import History
+from hil.diagnosis.kinds import FAULTS
 from hil.procedures.closed_loop.feed import decoded_windows
 from hil.procedures.parallel import parallel_map
 from tests.benchmarks.field_cases import (
     IDEAL_SENSORS,
     WANDERING,
     Errors,
-    estimator_for,
     faulty_pmu,
+    pipeline_for,
     score,
     world_of,
 )
@@ -65,16 +64,12 @@ def _false_alarms(seed):
     """In an hour of healthy clocks, with a grid and without. A passing suspicion counts."""
     every_pmu = {"oscillator": "crystal", "loss_percent": 1}
     world = world_of(seed, every_pmu=every_pmu, duration_s=3600, loads={"wander_percent": 10}, **WANDERING)
-    runs = [(estimator_for(world, grid=grid), History(world.stations, 60), set()) for grid in (True, False)]
+    runs = [(pipeline_for(world, grid=grid), set()) for grid in (True, False)]
     for window in decoded_windows(world):
-        for estimator, history, alarms in runs:
-            estimate = estimator.update(window)
-            history.add(window, estimate)
-            alarms |= {(pmu, each.start_s) for pmu, events in enumerate(estimate.events) for each in events}
-    return [
-        max(len(alarms), sum(each.status in FAULTS for each in diagnose(history)))
-        for _, history, alarms in runs
-    ]
+        for pipeline, alarms in runs:
+            events = pipeline.update(window).events
+            alarms |= {(pmu, at) for pmu, own in enumerate(events) for at in range(len(own))}
+    return [max(len(alarms), sum(each.status in FAULTS for each in run.diagnoses())) for run, alarms in runs]
 
 
 def least_skew_error_ppm(seconds=60):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hil.diagnosis.findings import FAULTS
+from hil.diagnosis.kinds import FAULTS
 from hil.grids import load_grid
 from hil.procedures.parallel import parallel_map
 from tests.benchmarks.field_cases import Errors

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.field import FieldEstimator, FieldSettings
+from estimator.field import FieldSettings
+from hil.diagnosis.pipeline import Pipeline
 from hil.procedures.closed_loop.feed import decoded_windows
 from hil.scenario import make_scenario
 from hil.scenario.emulation import Emulation
@@ -42,14 +43,14 @@ def faulty_pmu(seed, count=8):
     return 1 + seed % (count - 1) if count > 1 else 0
 
 
-def estimator_for(world, *, grid=True, **settings):
-    prior = world.truth.prior_at(0) if grid else None
-    return FieldEstimator(prior, world.truth.buses, world.grid.nominal_hz, FieldSettings(**settings))
+def pipeline_for(world, *, grid=True, **settings):
+    prior, settings = world.truth.prior_at(0) if grid else None, FieldSettings(**settings)
+    return Pipeline(world.stations, world.grid.nominal_hz, settings, prior=prior, rows=world.truth.buses)
 
 
 def play(world, *, grid=True, windows=None, **settings):
     """Each window's time since the start, the window, and its estimate."""
-    estimator = estimator_for(world, grid=grid, **settings)
+    estimator = pipeline_for(world, grid=grid, **settings)
     for window in windows or decoded_windows(world):
         estimate = estimator.update(window)
         yield world.elapsed_s(window.second) + estimate.time_s, window, estimate

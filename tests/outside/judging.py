@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.field import FieldEstimator, FieldSettings
+from estimator.field import FieldSettings
 from estimator.interface import Window
 from hil.diagnosis.channels import plan_on_grid, plan_without_grid
-from hil.diagnosis.findings import FAULTS, diagnose
 from hil.diagnosis.history import History
+from hil.diagnosis.kinds import FAULTS
+from hil.diagnosis.pipeline import Pipeline
 from hil.sources.streams.align import voltage_choice
 from hil.sources.streams.samples import Channel, Station
 
@@ -64,8 +65,7 @@ def judge(measured, grid=None, *, currents=True, load_sigma=0.5, **settings):
     voltage = np.transpose([_voltage(measured, station, column_of) for station in stations]) / bases
     phasors = measured.phasors[:, [column_of[station, name] for station, name, _ in plan.sent]]
     phasors = phasors / [base for *_, base in plan.sent]
-    estimator = FieldEstimator(prior, rows, measured.nominal_hz, settings, channels=plan.measurements)
-    history, estimates = History(names, measured.nominal_hz, plan=plan), []
+    pipeline, estimates = Pipeline(names, measured.nominal_hz, settings, plan, prior=prior, rows=rows), []
     seconds = np.floor(measured.time_s + 1e-9).astype(int)
     for second in np.unique(seconds).tolist():
         now = seconds == second
@@ -73,9 +73,8 @@ def judge(measured, grid=None, *, currents=True, load_sigma=0.5, **settings):
         window = plan.completed(
             Window(second, measured.time_s[now] - second, voltage[now], unlocked, phasors[now])
         )
-        estimates.append(estimator.update(window))
-        history.add(window, estimates[-1])
-    return Judged(history, estimates, diagnose(history))
+        estimates.append(pipeline.update(window))
+    return Judged(pipeline.history, estimates, pipeline.diagnoses())
 
 
 def voltage_errors(judged, truth, measured, grid):

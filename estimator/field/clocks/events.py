@@ -1,33 +1,76 @@
-"""Each PMU's events, in memory that does not grow."""
+"""Each PMU's events: those that are over, the frozen streams, and the faults that are still followed."""
 
+import math
 from dataclasses import replace
 
-from estimator.field.outcome import Event, EventKind
+import numpy as np
 
-_KEPT = 12  # the first so many, and the latest so many
-_UNDONE = 0.2  # of a step's size
+from estimator.field.clocks.segments import Segment
+from estimator.field.outcome import Event
+from estimator.field.statistics import Mask, Reals
+from estimator.field.thresholds import RETURNED_SHARE
+from estimator.interface import Window
 
 
 class EventLog:
-    def __init__(self) -> None:
-        self.events: tuple[Event, ...] = ()
+    def __init__(self, pmus: int, budget_us: float) -> None:
+        self._budget_us = budget_us
+        self.past: list[tuple[Event, ...]] = [()] * pmus
+        self.segments: dict[int, Segment] = {}
+        self.left_us = np.zeros(pmus)  # by the faults that are over
+        self._frozen: dict[int, Event] = {}
 
-    def add(self, event: Event) -> None:
-        last = self.events[-1] if self.events else None
-        both_last = last and last.kind == event.kind == "step" and last.end_s is None and event.end_s is None
-        if last and both_last and abs(last.size + event.size) < _UNDONE * abs(last.size):
-            self.events = (*self.events[:-1], replace(last, end_s=event.start_s))
-            return
-        events = (*self.events, event)
-        if len(events) > 2 * _KEPT:
-            # A fault must outlast the notes of a restless grid.
-            notes = [at for at in range(_KEPT, len(events)) if events[at].kind == "wandering"]
-            dropped = notes[0] if notes else _KEPT
-            events = events[:dropped] + events[dropped + 1 :]
-        self.events = events
+    def current(self, pmu: int) -> tuple[Event, ...]:
+        lasting = (self._frozen.get(pmu), self.segments[pmu].event if pmu in self.segments else None)
+        return tuple(each for each in lasting if each is not None)
 
-    def end(self, kind: EventKind, end_s: float) -> None:
-        self.events = tuple(
-            replace(each, end_s=end_s) if each.kind == kind and each.end_s is None else each
-            for each in self.events
-        )
+    @property
+    def pmus_with_current(self) -> set[int]:
+        return {*self._frozen, *self.segments}
+
+    def add(self, pmu: int, event: Event) -> None:
+        self.past[pmu] += (event,)
+
+    def open(self, pmu: int, event: Event, sound_until: int, found_in: int) -> None:
+        self.segments[pmu] = Segment(event, sound_until, found_in, self._budget_us)
+
+    def close(self, pmu: int, event: Event) -> None:
+        """`event` is the segment's, as it is to be kept. A step that undoes the last one is its end."""
+        added_us = self.segments.pop(pmu).error_us
+        last = self.past[pmu][-1] if self.past[pmu] else None
+        undoes = abs(self.left_us[pmu] + added_us) < RETURNED_SHARE * abs(added_us)
+        self.left_us[pmu] = left_us = 0.0 if undoes else float(self.left_us[pmu] + added_us)
+        if undoes and last and last.kind == event.kind == "step" and last.end_s is None:
+            self.past[pmu] = (*self.past[pmu][:-1], replace(last, end_s=event.start_s, left_us=left_us))
+        else:
+            self.add(pmu, replace(event, left_us=left_us))
+
+    def read_flags(self, window: Window) -> None:
+        """A holdover lasts from the first frame that flags it to the first locked one after the last."""
+        for pmu in np.flatnonzero(window.unlocked.any(axis=0)).tolist():
+            start_s = window.second + float(window.time_s[window.unlocked[:, pmu]][0])
+            if pmu not in self.segments:
+                self.open(pmu, Event("holdover", start_s, sudden=True), window.second - 1, window.second)
+            segment = self.segments[pmu]
+            size = segment.event.size * (segment.event.kind == "holdover")
+            segment.event = replace(segment.event, kind="holdover", end_s=None, size=size, rival=None)
+        for pmu, segment in self.segments.items():
+            if segment.event.kind == "holdover" and segment.event.end_s is None:
+                locked = np.isfinite(window.voltage_pu[:, pmu])
+                locked &= ~np.logical_or.accumulate(window.unlocked[::-1, pmu])[::-1]
+                if locked.any():
+                    end_s = window.second + float(window.time_s[locked][0])
+                    segment.event = replace(segment.event, end_s=end_s)
+
+    def note_frozen(self, window: Window, frozen_since_s: Reals, kept: Mask) -> None:
+        for pmu in [pmu for pmu in self._frozen if kept[:, pmu].any()]:
+            end_s = window.second + float(window.time_s[kept[:, pmu]][0])
+            self.add(pmu, replace(self._frozen.pop(pmu), end_s=end_s))
+        for pmu in np.flatnonzero(np.isfinite(frozen_since_s)).tolist():
+            self._frozen.setdefault(pmu, Event("stuck", float(frozen_since_s[pmu])))
+
+
+def in_holdover(segment: Segment) -> tuple[float, float] | None:
+    """From when until when, if the PMU has flagged it."""
+    event = segment.event
+    return (event.start_s, event.end_s or math.inf) if event.kind == "holdover" else None

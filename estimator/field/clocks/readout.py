@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from estimator.field.clocks.episodes import Episode
 from estimator.field.clocks.frames import EvenFrames
+from estimator.field.clocks.segments import Segment
 from estimator.field.clocks.skew import SkewEstimator
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Reals, line_slopes, ratio, zeroed
@@ -86,34 +86,26 @@ class SkewReadout:
         self._skew_ppm = np.where(fitted, slope_ppm, self._skew_ppm)
         self._variance = np.where(fitted, own_variance + self._common_variance, self._variance)
 
-    @staticmethod
-    def drift(episode: Episode) -> tuple[float, float]:
-        """The rate at which a fault now grows, and its variance."""
-        growing = episode.kind == "drift" or episode.flagged_until_s == math.inf
-        if not growing or not math.isfinite(episode.rate_sigma_us_s) or not episode.rate_sigma_us_s:
-            return 0.0, 0.0
-        return episode.rate_us_s, episode.rate_sigma_us_s**2
-
-    def absolute(self, episodes: Mapping[int, Episode]) -> tuple[Reals, Reals, float]:
+    def absolute(self, segments: Mapping[int, Segment]) -> tuple[Reals, Reals, float]:
         """Skews, their sigmas, and the part of those that all share."""
-        skew_ppm, variance = self._with_drifts(episodes)
+        skew_ppm, variance = self._with_drifts(segments)
         return skew_ppm * self._scale, np.sqrt(variance), math.sqrt(self._common_variance)
 
-    def relative(self, episodes: Mapping[int, Episode]) -> tuple[Reals, Reals]:
-        skew_ppm, variance = self._with_drifts(episodes)
+    def relative(self, segments: Mapping[int, Segment]) -> tuple[Reals, Reals]:
+        skew_ppm, variance = self._with_drifts(segments)
         if (reference := self._settings.reference) is not None:
-            changed = np.isin(np.arange(len(skew_ppm)), list(episodes)) | (reference in episodes)
+            changed = np.isin(np.arange(len(skew_ppm)), list(segments)) | (reference in segments)
             skew_ppm = np.where(changed, skew_ppm - skew_ppm[reference], self._relative_ppm)
             variance = np.where(changed, variance + variance[reference], self._relative_variance)
             if np.isfinite(self._skew_ppm[reference]):
                 skew_ppm[reference] = variance[reference] = 0.0
         return skew_ppm * self._scale, np.sqrt(variance)
 
-    def _with_drifts(self, episodes: Mapping[int, Episode]) -> tuple[Reals, Reals]:
+    def _with_drifts(self, segments: Mapping[int, Segment]) -> tuple[Reals, Reals]:
         skew_ppm, variance = self._skew_ppm.copy(), self._variance.copy()
-        for pmu, episode in episodes.items():
-            rate_us_s, rate_variance = self.drift(episode)
-            if episode.flagged_until_s == math.inf and rate_variance:  # in holdover there is no reset
+        for pmu, segment in segments.items():
+            rate_us_s, rate_variance = segment.rate
+            if segment.event.kind == "holdover" and rate_variance:  # in holdover there is no reset
                 skew_ppm[pmu], variance[pmu] = rate_us_s, rate_variance
             else:
                 skew_ppm[pmu] += rate_us_s

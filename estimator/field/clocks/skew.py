@@ -27,9 +27,8 @@ from estimator.field.statistics import (
     robust_sigma,
     zeroed,
 )
-from estimator.field.thresholds import threshold_sigmas
+from estimator.field.thresholds import MEMORY_S, threshold_sigmas
 
-MEMORY_S = 64
 _LONGEST_GAP_S = 0.35
 _RESETS_TO_COMPARE = 5  # on each side of a change; one kink of the grid's angle spoils three
 _LEAST_RESPONSE = 0.4  # of a harmonic to the sawtooth, once lost frames are bridged

@@ -6,9 +6,9 @@ For a quiet PMU with hardly any sawtooth, this is more precise than the reset.
 import numpy as np
 from scipy.special import stdtrit
 
-from estimator.field.clocks.frames import BESIDE_THE_RESET_S, MID_SECOND
-from estimator.field.clocks.skew import MEMORY_S
+from estimator.field.clocks.frames import MID_SECOND
 from estimator.field.statistics import Reals, line_slopes, mean, pushed, ratio
+from estimator.field.thresholds import MEMORY_S, RESET_SMEAR_S
 
 _FEWEST_SECONDS = 4
 _SMEARED_SHARE = 0.1  # of a slope, that a long filter may take from the frames between the resets
@@ -20,7 +20,7 @@ class LockedSlopes:
         self._slopes_ppm = np.empty((0, pmus))
 
     def add(self, time_s: Reals, against_source_us: Reals) -> None:
-        clear = np.abs(time_s - MID_SECOND) <= MID_SECOND - BESIDE_THE_RESET_S + 1e-9
+        clear = np.abs(time_s - MID_SECOND) <= MID_SECOND - RESET_SMEAR_S + 1e-9
         slope_ppm, spread = line_slopes(time_s[clear], against_source_us[clear])
         whole = spread > _LEAST_SPREAD * np.square(time_s[clear] - MID_SECOND).sum()
         self._slopes_ppm = pushed(self._slopes_ppm, np.where(whole, slope_ppm, np.nan), MEMORY_S)

@@ -6,11 +6,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from estimator.field import FieldEstimator, FieldSettings
+from estimator.field import FieldSettings
 from estimator.interface import GridEstimator, Window
 from estimator.parameters import Noise, ProcessNoise
 from estimator.sase import Blse, GroundTruth, Sase
 from hil.diagnosis.channels import ChannelPlan, Terminals, plan_on_grid
+from hil.diagnosis.pipeline import Intake, Pipeline
 from hil.procedures.closed_loop.plugin import EstimatorLike, PluginEstimator
 from hil.scenario.emulation import Emulation
 from hil.sources.streams.samples import Channel, Station
@@ -44,16 +45,18 @@ def station_of(name: str, channels: Sequence[str]) -> Station:
     return Station(name, tuple(Channel(each, _KIND_OF[each[0]], _PHASE_OF[each[1]]) for each in channels))
 
 
-def make_estimator(
-    world: Emulation, given: EstimatorLike = None, plan: ChannelPlan | None = None
-) -> GridEstimator:
-    """`given` is the object that the scenario's `kind` stands for, where the user passed one."""
+def field_pipeline(world: Emulation, plan: ChannelPlan, intake: Intake) -> Pipeline:
+    prior, rows = world.truth.prior_at(0), world.truth.buses
+    return Pipeline(
+        world.stations, world.grid.nominal_hz, _field_settings(world), plan, intake, prior=prior, rows=rows
+    )
+
+
+def make_estimator(world: Emulation, given: EstimatorLike = None) -> GridEstimator:
+    """Any but the field estimator. `given` is the user's object that the scenario's `kind` stands for."""
     options, nominal_hz = world.scenario.estimator, world.grid.nominal_hz
     prior, buses = world.truth.prior_at(0), world.truth.buses
     match options.kind:
-        case "field":
-            channels = plan.measurements if plan else ()
-            return FieldEstimator(prior, buses, nominal_hz, _field_settings(world), channels=channels)
         case "sase":
             walk = _process_noise(world)
             return Sase(prior, buses, nominal_hz, _noise(world), process_noise=walk, carry=options.carry)

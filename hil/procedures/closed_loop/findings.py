@@ -6,8 +6,9 @@ from dataclasses import asdict, replace
 from datetime import UTC, datetime
 
 from hil.diagnosis.basis import basis_sentence
-from hil.diagnosis.findings import FAULTS, Diagnosis, diagnose
+from hil.diagnosis.findings import Diagnosis, diagnose
 from hil.diagnosis.history import History
+from hil.diagnosis.kinds import FAULTS
 from hil.diagnosis.misfits import misfit_notes
 from hil.diagnosis.overview import findings_sentence, overview_plots, pmus_on_grid
 from hil.diagnosis.plots import clock_plots

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from hil.diagnosis.findings import FAULTS
+from hil.diagnosis.kinds import FAULTS
 from hil.procedures.closed_loop.own_error import OwnError
 from hil.procedures.closed_loop.own_frequency import RateError
 from hil.procedures.closed_loop.own_stamps import audit_of, frames_check, stamps_check

@@ -7,9 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimator.field import FieldEstimate
-from hil.diagnosis.history import History
-from hil.procedures.closed_loop.estimators import channel_plan, make_estimator
+from hil.diagnosis.pipeline import Pipeline
+from hil.procedures.closed_loop.estimators import channel_plan, field_pipeline, make_estimator
 from hil.procedures.closed_loop.expectations import with_expectations
 from hil.procedures.closed_loop.feed import Feed
 from hil.procedures.closed_loop.findings import result_of, with_judged_table
@@ -64,9 +63,9 @@ def run(
     own = None if loaded.estimator.kind == "field" else make_estimator(world, estimator)
     real = RealPmus() if rig is None else play_on_rig(world, rig)
     plan, prior = channel_plan(world, real.rates), world.truth.prior_at(0)
-    running = own or make_estimator(world, plan=plan)
     feed, score = Feed(world, plan), Score(world, real.clocks)
-    history = None if own else History(world.stations, world.grid.nominal_hz, feed.stamps, feed.aligner, plan)
+    running = own or field_pipeline(world, plan, feed)
+    history = running.history if isinstance(running, Pipeline) else None
     done_s = 0
     with closing(feed.over_tcp(realtime=realtime and rig is None, without=real.rates)) as emulated:
         for window in feed.windows(heapq.merge(emulated, real.samples, key=_first_stamp_ns)):
@@ -74,10 +73,7 @@ def run(
             if (forecast := world.truth.prior_at(second)) is not prior:
                 running.relinearise(prior := forecast)
             if np.isfinite(window.voltage_pu).any():
-                estimate = running.update(window)
-                score.add(window, estimate)
-                if history and isinstance(estimate, FieldEstimate):
-                    history.add(window, estimate)
+                score.add(window, running.update(window))
             if progress:
                 progress(second + 1 - done_s)
             done_s = second + 1

@@ -6,11 +6,12 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 
-from estimator.field import FieldEstimator, FieldSettings
+from estimator.field import FieldSettings
 from hil.diagnosis.channels import plan_without_grid
 from hil.diagnosis.findings import Diagnosis
 from hil.diagnosis.history import History
 from hil.diagnosis.late_stations import Batches, Stations, has_voltage, with_every_station
+from hil.diagnosis.pipeline import Pipeline
 from hil.diagnosis.reading import (
     Progress,
     Reading,
@@ -94,10 +95,10 @@ def clock(
         settings = FieldSettings(
             frequency_hz=frequency_hz, reference=trusted, same_clock=clock_groups(same_clock, names)
         )
-        estimator = FieldEstimator.without_grid(len(names), nominal_hz, settings, channels=plan.measurements)
-        history = History(names, nominal_hz, reading.stamps, reading.aligner, plan)
+        pipeline = Pipeline(names, nominal_hz, settings, plan, reading)
+        history = pipeline.history
         for window in reading.windows(progress):
-            history.add(window, estimator.update(window))
+            pipeline.update(window)
             if share_read and not opened.live:
                 share_read(opened.progress)
         reading.require_frames()

@@ -12,7 +12,7 @@ from estimator.field.clocks.smears import unit_sawtooth
 from estimator.field.statistics import Reals
 from hil.diagnosis.findings import is_a_reset
 from hil.diagnosis.history import History
-from hil.diagnosis.sensitivity import sensitivity_of
+from hil.diagnosis.kinds import KINDS
 from hil.diagnosis.wording import figure, when
 from hil.procedures.diagnosis.corrected import write_corrected
 from hil.results.result import Result
@@ -41,8 +41,7 @@ def with_corrected_file(
     """Writes the file, if one is asked for, and adds to the result what was changed and what was not."""
     if path is None or (last := history.last) is None:
         return result
-    seen = sensitivity_of(history, last)
-    plain = seen.pattern_us <= seen.pattern_bound_us
+    plain = history.pattern.beyond_the_sawtooth(last.clocks) == 0
     parts = {
         station: list(_parts(history, last, pmu, bool(plain[pmu])))
         for pmu, station in enumerate(history.stations)
@@ -90,7 +89,7 @@ def with_corrected_file(
 def _parts(history: History, last: FieldEstimate, pmu: int, plain: bool) -> Iterator[_ErrorTerm]:
     """`plain` says that nothing but the sawtooth repeats in every second."""
     clocks, first = last.clocks, history.first_second
-    events = [each for each in last.events[pmu] if each.kind not in ("wandering", "stuck")]
+    events = [each for each in last.events[pmu] if each.kind != "stuck"]
     reset_ppm, sigma_ppm, smear = clocks.reset_ppm[pmu], clocks.reset_sigma_ppm[pmu], clocks.smear[pmu]
     if resets := is_a_reset(reset_ppm, sigma_ppm):
         since_s = clocks.reset_since_s[pmu] - first
@@ -114,11 +113,8 @@ def _parts(history: History, last: FieldEstimate, pmu: int, plain: bool) -> Iter
         )
     certain = not np.isfinite(clocks.reset_since_s[pmu])  # a sawtooth that comes or goes moves the mean too
     for event in events:
-        kind = {"suspect": "movement", "reset_changed": "earlier sawtooth, which ended"}.get(
-            event.kind, event.kind
-        )
-        shape = _shape(event, first, reset_ppm * resets) if certain and event.twin is None else None
-        yield _ErrorTerm(f"the {kind.replace('_', '-')} at {when(event.start_s, first)}", shape)
+        shape = _shape(event, first, reset_ppm * resets) if certain and event.rival is None else None
+        yield _ErrorTerm(f"the {KINDS[event.kind].noun} at {when(event.start_s, first)}", shape)
 
 
 def _shape(event: Event, first_second: int, reset_ppm: float) -> Callable[[Reals], Reals] | None:
@@ -126,30 +122,31 @@ def _shape(event: Event, first_second: int, reset_ppm: float) -> Callable[[Reals
     start_s, end_s = event.start_s - first_second, (event.end_s or np.inf) - first_second
     if event.kind == "offset":
         return (lambda time_s: np.full(len(time_s), event.size)) if start_s < 1 else None
-    if len(event.course) < 2 or event.kind == "suspect" or (event.kind == "step" and not event.sudden):
+    if (
+        len(event.course) < 2
+        or not (shape := KINDS[event.kind].correction)
+        or (shape == "level" and not event.sudden)
+    ):
         return None
     seen_s, seen_us = np.transpose(event.course)
     seen_s = seen_s - first_second
     during = seen_s + 0.5 <= end_s
     if during.sum() < 2:
         return None
-    line = (
-        np.array([0.0, event.size])
-        if event.kind == "step"
-        else np.polyfit(seen_s[during], seen_us[during], 1)
-    )
-    if event.kind in ("drift", "free_running") and line[0]:
+    line = np.array([0.0, event.size]) if shape == "level" else np.polyfit(seen_s[during], seen_us[during], 1)
+    is_gradual = shape == "line" and not event.sudden
+    if is_gradual and line[0]:
         start_s = float(np.clip(-line[1] / line[0], start_s - 2, start_s + 2))
     # A course is measured from the sawtooth's mean, and in holdover there is no sawtooth.
     lift_us = reset_ppm / 2 * (event.kind == "holdover")
-    for stays in (False, True)[: 1 + (event.kind in ("drift", "free_running"))]:
+    for stays in (False, True)[: 1 + is_gradual]:
 
         def error_us(time_s: Reals, stays: bool = stays) -> Reals:
             lasting = (time_s >= start_s) & (stays | (time_s < end_s))
             return np.asarray((np.polyval(line, np.minimum(time_s, end_s)) + lift_us) * lasting)
 
         apart_us = (error_us(seen_s) - lift_us * during - seen_us)[np.abs(seen_s - end_s) >= 0.5]
-        end_was_seen = (~during).any() == np.isfinite(end_s) or event.kind == "step"
+        end_was_seen = (~during).any() == np.isfinite(end_s) or shape == "level"
         if end_was_seen and np.abs(apart_us).max() < _FITS_SIGMAS * event.course_sigma_us + _FITS_US:
             return error_us
     return None

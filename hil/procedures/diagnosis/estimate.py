@@ -9,16 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
-from estimator.field import FieldEstimator, FieldSettings
+from estimator.field import FieldSettings
 from estimator.field.network.settling import settling_currents
 from estimator.field.settings import WORST_CLASS
 from hil.diagnosis.channels import ChannelPlan, Terminals, plan_on_grid
-from hil.diagnosis.history import History
 from hil.diagnosis.late_stations import first_stations
 from hil.diagnosis.line_to_line import line_voltages
 from hil.diagnosis.misfits import misfit_notes, misfit_rows
 from hil.diagnosis.offsets import instrument_notes, unbounded_notes, unbounded_pmus, unbounded_rows
 from hil.diagnosis.overview import pmus_on_grid
+from hil.diagnosis.pipeline import Pipeline
 from hil.diagnosis.reading import (
     Progress,
     Reading,
@@ -153,16 +153,16 @@ def estimate(
         stations, buses = [available[name] for name in names], dict(zip(names, labels, strict=True))
         _check_stations(stations, grid)
         plan = plan_on_grid(stations, labels, grid, _terminals(wiring, available, buses, grid), channel)
-        estimator = FieldEstimator(prior, rows, grid.nominal_hz, settings, channels=plan.measurements)
         reading = Reading(
             specs, opened, dict(zip(names, base_volts, strict=True)), channel, plan, ignore_host_clock
         )
         rating = RatingCheck(names, labels, base_volts, _line_to_line_columns(stations, channel, plan))
-        history, last_heard = History(names, grid.nominal_hz, reading.stamps, reading.aligner, plan), None
+        pipeline = Pipeline(names, grid.nominal_hz, settings, plan, reading, prior=prior, rows=rows)
+        history, last_heard = pipeline.history, None
         for window in rating.checked(reading.windows(progress)):
             if schedule and (moved := schedule.prior_at(window.second)) is not prior:
-                estimator.relinearise(prior := moved)
-            history.add(window, state := estimator.update(window))
+                pipeline.relinearise(prior := moved)
+            state = pipeline.update(window)
             if np.isfinite(window.voltage_pu).any() and np.isfinite(state.voltage_pu).any():
                 write(last_heard := state)
         reading.require_frames()

@@ -6,15 +6,12 @@ from dataclasses import replace
 from estimator.field import Event
 from hil.diagnosis.findings import Diagnosis
 from hil.diagnosis.history import History
+from hil.diagnosis.kinds import FAULTS, KINDS
 from hil.diagnosis.stamps import StampFinding
 from hil.diagnosis.wording import phrase
 from hil.procedures.watch.events import Announcement, Severity
 
 _SAME_START_S = 2.0  # an event's start is fitted again with each window
-_OF_THE_ANGLE = frozenset({"suspect", "step", "drift", "free_running", "holdover"})  # one may become another
-_LASTING = frozenset({"suspect", "drift", "free_running", "holdover", "stuck"})
-_SEVERITY: dict[str, Severity] = {"suspect": "warning", "reset_changed": "warning", "wandering": "info"}
-_UNITS = {"drift": "us/s", "free_running": "ppm", "reset_changed": "ppm", "gain_step": "%", "stuck": None}
 _MOST_STAMP_FINDINGS = 32  # remembered; a diagnosis holds a handful
 
 
@@ -63,10 +60,10 @@ class ClockAnnouncer:
 
     def _announcement(self, utc_s: float, history: History, event: Event, is_its_end: bool) -> Announcement:
         text = phrase(event, self._first_second or 0, history.nominal_hz)
-        severity = _SEVERITY.get(event.kind, "fault")
-        if event.twin is not None and event.kind != "holdover":
-            text, severity = f"{text}; or {history.stations[event.twin]} did the opposite", "warning"
-        unit = _UNITS.get(event.kind, "us")
+        severity: Severity = "fault" if KINDS[event.kind].status in FAULTS else "warning"
+        if event.rival is not None:
+            text, severity = f"{text}; or {history.stations[event.rival]} did the opposite", "warning"
+        unit = KINDS[event.kind].unit
         size = round(float(event.size), 3) if unit and abs(event.size) < float("inf") else None
         severity = "info" if is_its_end else severity
         return Announcement(
@@ -87,11 +84,15 @@ class ClockAnnouncer:
 
 def _earlier_form(event: Event, told: Sequence[Event]) -> Event | None:
     """The event as it was last told: one that began with it, or else one that was still going on."""
-    kin = [each for each in told if each.kind == event.kind or {each.kind, event.kind} <= _OF_THE_ANGLE]
+    kin = [
+        each
+        for each in told
+        if each.kind == event.kind or (KINDS[each.kind].moves_angle and KINDS[event.kind].moves_angle)
+    ]
     nearest = min(kin, key=lambda each: abs(each.start_s - event.start_s), default=None)
     if nearest is None or abs(nearest.start_s - event.start_s) <= _SAME_START_S:
         return nearest
-    return next((each for each in kin if each.kind in _LASTING and each.end_s is None), None)
+    return next((each for each in kin if KINDS[each.kind].lasts and each.end_s is None), None)
 
 
 def _same_finding(finding: StampFinding, told: StampFinding) -> bool:

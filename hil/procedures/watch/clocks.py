@@ -12,7 +12,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hil.diagnosis.basis import basis_sentence
-from hil.diagnosis.findings import FAULTS, Diagnosis, diagnose
+from hil.diagnosis.findings import Diagnosis, diagnose
+from hil.diagnosis.kinds import FAULTS
 from hil.diagnosis.reading import check_frequency
 from hil.procedures.diagnosis.clock import assumed_nominal_hz
 from hil.procedures.watch.clock_events import ClockAnnouncer

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.field import FieldEstimator, FieldSettings
+from estimator.field import FieldSettings
 from estimator.interface import Window
 from hil.diagnosis.channels import plan_without_grid
-from hil.diagnosis.history import History
+from hil.diagnosis.pipeline import Pipeline
 from hil.diagnosis.stamps import StampCheck
 from hil.sources.streams.samples import Samples, Station
 from hil.sources.streams.windows import Aligner
@@ -54,9 +54,6 @@ class FleetDiagnosis:
             reference=next(iter(columns([settings.reference] if settings.reference else [])), None),
             same_clock=tuple(group for group in map(columns, settings.same_clock) if len(group) > 1),
         )
-        self._estimator = FieldEstimator.without_grid(
-            len(names), nominal_hz, assumed, channels=plan.measurements
-        )
         self.aligner = Aligner(
             dict.fromkeys(names, 1.0),
             channel=settings.channel,
@@ -68,7 +65,8 @@ class FleetDiagnosis:
         self.stamps = StampCheck(
             names, ignore_host_clock=settings.ignore_host_clock, one_receiver=one_receiver
         )
-        self.history = History(names, nominal_hz, self.stamps, self.aligner, plan)
+        self._pipeline = Pipeline(names, nominal_hz, assumed, plan, self)
+        self.history = self._pipeline.history
         self.windows = 0
 
     def has(self, station: Station) -> bool:
@@ -92,21 +90,23 @@ class FleetDiagnosis:
     def errors_us(self) -> dict[str, tuple[float, float]]:
         """By station, the error that faults have added and its band; NaN where it has no witness.
 
-        The band holds two sigmas of the faults, and the range of all movement that was blamed on none.
+        The band holds two sigmas, and any movement that was blamed on no fault.
         """
         if (last := self.history.last) is None:
             return dict.fromkeys(self._stations, (math.nan, math.nan))
         clocks = last.clocks
-        band_us = np.hypot(2 * clocks.excursion_sigma_us, clocks.range_us)
+        band_us = 2 * clocks.moved_sigma_us + np.abs(clocks.moved_us - clocks.excursion_us) * (
+            clocks.excursion_sigma_us == 0
+        )
         for pmu, events in enumerate(clocks.events):
-            for twin in {each.twin for each in events if each.twin is not None}:  # either may have moved
-                band_us[[pmu, twin]] = band_us[[pmu, twin]] + abs(clocks.excursion_us[pmu])
+            for rival in {each.rival for each in events if each.rival is not None}:  # either may have moved
+                band_us[[pmu, rival]] = np.nan_to_num(band_us[pmu]) + abs(clocks.excursion_us[pmu])
         band_us = np.maximum(band_us, _LEAST_BAND_US)
-        known = clocks.witnessed & np.isfinite(band_us)
+        known = np.isfinite(band_us)
         pairs = np.where(known, [clocks.excursion_us, band_us], np.nan).T.tolist()
         return {name: (error, band) for name, (error, band) in zip(self._stations, pairs, strict=True)}
 
     def _estimate(self, windows: Iterable[Window]) -> None:
         for window in map(self._plan.completed, windows):
-            self.history.add(window, self._estimator.update(window))
+            self._pipeline.update(window)
             self.windows += 1

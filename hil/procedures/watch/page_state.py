@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil.diagnosis.findings import FAULTS
+from hil.diagnosis.kinds import FAULTS
 from hil.procedures.watch.clocks import PLOTTED_WINDOWS
 from hil.procedures.watch.snapshot import PmuRow, Snapshot
 from hil.procedures.watch.station import PLOTTED_S, PlotBlock

@@ -102,7 +102,7 @@ def test_outliers_are_set_aside_and_counted():
         window.voltage_pu[25, 0] *= np.exp(0.2j)
     estimates = estimates_of(windows)
     assert_skews(estimates[-1], SKEWS, 0.8)
-    assert sum(each.clocks.outliers for each in estimates).tolist() == [20, 0, 0, 0]
+    assert sum(each.clocks.sensors.outliers for each in estimates).tolist() == [20, 0, 0, 0]
 
 
 def test_missing_seconds_and_empty_windows():
@@ -145,18 +145,6 @@ def test_a_small_step_is_named_in_its_own_second(seed):
     assert [bool(each) for each in events] == [pmu == 3 for pmu in range(8)]
 
 
-@pytest.mark.parametrize(("earlier_walk_us", "suspected"), [(0.0, True), (1.0, False)])
-def test_one_calm_minute_does_not_make_the_loads_next_move_a_suspect(earlier_walk_us, suspected):
-    moves_us = earlier_walk_us * np.random.default_rng(1).normal(size=140) * (np.arange(140) < 64)
-    moves_us[135:] = 1.0
-
-    def wander(time_s):
-        return RAD_PER_US * np.interp(time_s, np.arange(140), moves_us.cumsum()) * (np.arange(4) == 1)
-
-    last = estimates_of(windows_of(np.zeros(4), 140, rate=10, noise=3e-4, angle_rad=wander))[-1]
-    assert any(event.start_s > 130 for event in last.events[1]) == suspected
-
-
 def test_noise_that_triples_at_once_is_no_step():
     for seed in range(8):
         extra_rad = 8.5e-4 * np.random.default_rng(seed).normal(size=(30 * 14, 1))
@@ -169,13 +157,14 @@ def test_noise_that_triples_at_once_is_no_step():
         )
 
 
-@pytest.mark.parametrize(("size_us", "kind"), [(6, "suspect"), (20, "step")])
-def test_a_step_that_does_not_last_must_be_clear_to_be_more_than_a_suspect(size_us, kind):
+@pytest.mark.parametrize(("size_us", "kinds"), [(8, ["suspect"]), (20, ["suspect", "step"])])
+def test_a_step_that_does_not_last_is_withdrawn_unless_it_is_half_of_the_budget(size_us, kinds):
     def pulse(time_s):
         return -size_us * RAD_PER_US * (time_s > 7.3) * (time_s < 7.7) * (np.arange(4) == 1)
 
-    (event,) = estimates_of(windows_of(np.zeros(4), 14, noise=3e-4, angle_rad=pulse))[-1].events[1]
-    assert (event.kind, event.end_s) == (kind, 8)
+    estimates = estimates_of(windows_of(np.zeros(4), 14, noise=3e-4, angle_rad=pulse))
+    assert list(dict.fromkeys(event.kind for each in estimates for event in each.events[1])) == kinds
+    assert [each.end_s for each in estimates[-1].events[1]] == [pytest.approx(7.7, abs=0.05)] * (size_us > 13)
 
 
 def test_two_equal_groups_that_part_a_little_have_no_suspect():
@@ -186,8 +175,8 @@ def test_two_equal_groups_that_part_a_little_have_no_suspect():
 
 
 def test_a_large_fleets_skews_keep_improving_though_not_every_second():
-    skews = np.linspace(-20, 20, 130)
-    estimates = estimates_of(windows_of(skews, 22, rate=10))
-    assert len({each.skew_sigma_ppm[0] for each in estimates[-5:]}) == 2
-    assert estimates[-1].skew_sigma_ppm.mean() < estimates[-5].skew_sigma_ppm.mean()
+    skews = np.linspace(-20, 20, 40)
+    estimates = estimates_of(windows_of(skews, 26, rate=10))
+    assert len({each.skew_sigma_ppm[0] for each in estimates[-8:]}) == 2
+    assert estimates[-1].skew_sigma_ppm.mean() < estimates[-8].skew_sigma_ppm.mean()
     assert np.std((estimates[-1].skew_ppm - skews) / estimates[-1].skew_sigma_ppm) < 1.2

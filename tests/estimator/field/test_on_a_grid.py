@@ -12,8 +12,8 @@ from tests.benchmarks.field_cases import (
     IDEAL_SENSORS,
     WANDERING,
     Errors,
-    estimator_for,
     faulty_pmu,
+    pipeline_for,
     play,
     score,
     world_of,
@@ -105,7 +105,7 @@ def test_a_drift_on_top_of_a_small_reset_keeps_an_honest_skew():
 
 def test_a_new_forecast_keeps_the_clocks_and_names_nobody():
     world = world_of(1, duration_s=16, **WANDERING)
-    estimator, estimates = estimator_for(world), []
+    estimator, estimates = pipeline_for(world), []
     for index, window in enumerate(decoded_windows(world)):
         if index == 10:
             estimator.relinearise(world.grid.at_forecast(1.1 * world.grid.load_mva).prior())
@@ -127,7 +127,8 @@ def test_still_loads_on_a_transmission_grid_do_not_keep_the_skews_uncertain():
 )
 def test_track_gives_every_frames_voltages(frequency, stated_hz):
     world = world_of(1, duration_s=6, frequency=frequency)
-    estimator = estimator_for(world, frequency_hz=stated_hz)
+    settings = FieldSettings(frequency_hz=stated_hz)
+    estimator = FieldEstimator(world.truth.prior_at(0), world.truth.buses, 60, settings)
     for window in decoded_windows(world):
         voltages = estimator.track(window)
     assert np.abs(voltages / world.truth.voltages_pu(5 + window.time_s, slice(None)) - 1).max() < 0.005

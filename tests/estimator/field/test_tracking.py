@@ -63,11 +63,9 @@ def test_a_window_with_a_fault_gets_an_update_and_its_voltages_hold(truth, updat
     assert tve[8 if fault == "wild frame" else 10 :].max() < 0.005
 
 
-def test_update_after_track_claims_no_step_for_the_seconds_that_nobody_searched(truth):
+def test_update_after_track_vouches_for_no_second_that_nobody_looked_at(truth):
     case, _ = case_of(truth)
-    for tracked, claimed in ((8, True), (9, False)):
-        estimator = case.estimator()
-        for window in case.windows[:tracked]:
-            estimator.track(window)
-        smallest_us = estimator.update(case.windows[tracked]).clocks.smallest_step_us
-        assert np.isfinite(smallest_us).all() == claimed
+    estimator = case.estimator()
+    for window in case.windows[:11]:
+        estimator.track(window)
+    assert [each.second for each in estimator.update(case.windows[11]).clocks.judged] == [8, 9, 10, 11]

@@ -42,7 +42,7 @@ def test_a_skew_passes_fails_or_is_too_near_the_limit(cli, resetting):
 def test_a_step_fails_and_is_listed(cli, tmp_path):
     world = world_with({"time_faults": [{"start_s": 8, "step_us": 20}]})
     result = answer(cli, "clock", write_capture(tmp_path / "step.pcap", world), "--skew-limit", 5, status=1)
-    assert verdicts(result) == {f"fault of {FAULTY}": "fail"}
+    assert verdicts(result) == {f"fault of {FAULTY}": "fail", f"skew of {FAULTY}": "inconclusive"}
     (event,) = by_station(result, "events")[FAULTY]
     assert (event["kind"], event["start"], event["unit"]) == ("step", "2026-01-01T00:00:08+00:00", "us")
     assert event["size"] == pytest.approx(20, abs=1)

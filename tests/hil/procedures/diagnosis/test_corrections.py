@@ -25,7 +25,7 @@ def error_left_us(path, perfect, station):
         (lambda t: -15 * (t % 1), "a sawtooth of -15."),
         (lambda t: 50 * (t > 7.41), "the step at 12:00:07.4"),
         (lambda t: 50 * (t > 4.41) * (t < 12.21), "the step at 12:00:04.4"),
-        (lambda t: 4 * np.clip(t - 5, 0, 7), "the free-running at"),
+        (lambda t: 4 * np.clip(t - 5, 0, 7), "the free run at"),
         (lambda t: 8 * (t % 1) - 3 * np.maximum(t - 6, 0), "the drift at"),
     ],
     ids=["sawtooth", "step", "step undone", "drift that ends", "drift beneath a sawtooth"],

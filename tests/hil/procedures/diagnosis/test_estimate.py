@@ -57,7 +57,8 @@ def test_a_fixed_offset_fails(cli, tmp_path):
     capture = write_capture(tmp_path / "offset.pcap", world_with({"offset_us": 60}, 12))
     result = answer(cli, "estimate", capture, *GRID, *PMU_OPTIONS, "--skew-limit", 5, status=1)
     assert [check["name"] for check in result["checks"] if check["verdict"] != "pass"] == [
-        f"fault of {FAULTY}"
+        f"skew of {FAULTY}",
+        f"fault of {FAULTY}",
     ]
     assert by_station(result, "offset_us")[FAULTY] == pytest.approx(60, abs=15)
 

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 
+from estimator.field import FieldSettings
 from hil.diagnosis.basis import basis_sentence
 from hil.diagnosis.findings import diagnose
-from hil.diagnosis.history import MOST_SPANS, History
+from hil.diagnosis.history import MOST_SPANS
+from hil.diagnosis.pipeline import Pipeline
 from hil.procedures.closed_loop.feed import decoded_windows
-from tests.benchmarks.field_cases import WANDERING, estimator_for, faulty_pmu, play, world_of
+from tests.benchmarks.field_cases import WANDERING, faulty_pmu, pipeline_for, play, world_of
 from tests.estimator.field.synthetic import RAD_PER_US, estimates_of, off_nominal, windows_of
 
 FAULTY = faulty_pmu(1, 5)
@@ -14,17 +16,21 @@ FAULTY = faulty_pmu(1, 5)
 def history_of(faulty, *, duration_s=26, **settings):
     keys = {"buses": (57, 35, 77, 109, 93), "every_pmu": {"skew_ppm": 0, "angle_noise_deg": 0.03}}
     world = world_of(1, faulty=faulty, duration_s=duration_s, **keys, **WANDERING)
-    history = History(world.stations, 60)
-    for _, window, estimate in play(world, **settings):
-        history.add(window, estimate)
-    return history
+    return played(world, **settings)
 
 
 def synthetic_history(windows, **settings):
-    history = History("ABCDE"[: windows[0].voltage_pu.shape[1]], 60)
-    for window, estimate in zip(windows, estimates_of(windows, **settings), strict=True):
-        history.add(window, estimate)
-    return history
+    pipeline = Pipeline("ABCDEF"[: windows[0].voltage_pu.shape[1]], 60, FieldSettings(**settings))
+    for window in windows:
+        pipeline.update(window)
+    return pipeline.history
+
+
+def played(world, **settings):
+    pipeline = pipeline_for(world, **settings)
+    for window in decoded_windows(world):
+        pipeline.update(window)
+    return pipeline.history
 
 
 def statuses(history):
@@ -56,7 +62,7 @@ CASES = {
     "step": (time_fault(step_us=30.5), "stepped", "Stepped by +30."),
     "half a cycle": (time_fault(step_us=8000), "stepped", "at 00:00:10 (10 s) without a flag"),
     "late step": (time_fault(25, step_us=30), "suspect", "too recently to tell"),
-    "glitch": (time_fault(step_us=-300, duration_s=0.5), "stepped", "undone at 00:00:11"),
+    "glitch": (time_fault(step_us=-300, duration_s=0.5), "stepped", "undone at 00:00:10.5"),
     "brief glitch": (time_fault(10.3, step_us=60.3, duration_s=0.2), "stepped", "at 00:00:10."),
     "glitch at the second": (time_fault(9.85, step_us=-60, duration_s=0.3), "stepped", "undone at"),
     "jitter": ({"pps_jitter_us": 5}, "suspect", "from second to second"),
@@ -91,11 +97,11 @@ def test_without_a_grid_healthy_says_that_an_offset_would_not_show():
 
 def test_a_gain_that_steps_is_a_bad_sensor_when_a_grid_rules_out_the_loads():
     world = world_of(1, every_pmu={"skew_ppm": 0}, duration_s=16, **WANDERING)
-    estimator, history = estimator_for(world), History(world.stations, 60)
+    pipeline = pipeline_for(world)
     for index, window in enumerate(decoded_windows(world)):
         window.voltage_pu[:, 2] *= 1.025 if index >= 8 else 1
-        history.add(window, estimator.update(window))
-    diagnoses = diagnose(history)
+        pipeline.update(window)
+    diagnoses = pipeline.diagnoses()
     assert [each.accused for each in diagnoses] == [pmu == 2 for pmu in range(8)]
     assert diagnoses[2].text.startswith(
         "Bad sensor or wrong bus: its voltage is off the grid's since 00:00:08"
@@ -118,9 +124,7 @@ def test_no_bound_is_claimed_on_an_offset_that_the_loads_could_hide():
 def test_a_drift_of_every_clock_that_the_loads_could_absorb_is_not_healthy():
     every_pmu = {"skew_ppm": 0, **time_fault(0, drift_us_s=0.5)}
     world = world_of(1, every_pmu=every_pmu, duration_s=60)
-    history = History(world.stations, 60)
-    for _, window, estimate in play(world, frequency_hz=60):
-        history.add(window, estimate)
+    history = played(world, frequency_hz=60)
     assert not any(each.watched for each in diagnose(history))
 
 
@@ -163,11 +167,11 @@ def test_a_swinging_power_flow_is_not_blamed_on_a_clock(seed):
     windows = windows_of(
         np.zeros(6), 30, noise=5e-5, angle_rad=lambda t: off_nominal(t) + swing * np.sin(t / 6 + phase)
     )
-    history = History("ABCDEF", 60)
-    for window, estimate in zip(windows, estimates_of(windows), strict=True):
-        history.add(window, estimate)
+    pipeline = Pipeline("ABCDEF", 60)
+    for window in windows:
+        pipeline.update(window)
         if window.second >= 7:  # until then a lone, straight ramp is just what a free-running clock gives
-            assert [each.text for each in diagnose(history) if each.accused] == []
+            assert [each.text for each in pipeline.diagnoses() if each.accused] == []
 
 
 def test_a_resetting_clock_that_starts_to_run_free_is_named():
@@ -179,7 +183,7 @@ def test_a_resetting_clock_that_starts_to_run_free_is_named():
 
 
 @pytest.mark.parametrize(
-    ("left", "words"), [(1e-3, "lost or wild in 150 of 600 frames"), (2 / 3, "lost phase")]
+    ("left", "words"), [(1e-3, "lost or wild in 150 of 600 frames"), (2 / 3, "could hide a fault")]
 )
 def test_a_voltage_that_is_lost_is_not_healthy(left, words):
     windows = windows_of([0] * 4, 20, noise=3e-4, angle_rad=off_nominal)
@@ -250,7 +254,7 @@ def test_it_says_what_the_figures_are_relative_to(settings, words):
 def test_a_long_history_stays_small_and_spans_the_run():
     (window,) = windows_of([20, 0], 1)
     (estimate,) = estimates_of([window], frequency_hz=60)
-    history = History("AB", 60)
+    history = Pipeline("AB", 60).history
     for second in range(3 * MOST_SPANS):
         history.add(type(window)(second, window.time_s, window.voltage_pu, window.unlocked), estimate)
     assert len(history.spans) <= MOST_SPANS

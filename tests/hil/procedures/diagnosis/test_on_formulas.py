@@ -119,10 +119,12 @@ def test_a_step_during_a_gap_is_found():
     assert judge(measured).failed == ["P2"]
 
 
-def test_a_pmu_that_ends_too_early_for_a_drift_to_show_does_not_pass():
-    measured = fleet(seconds=10, clock_us=lambda t: only(2) * np.sin(t))
+def test_a_pmu_that_ends_early_claims_only_the_drift_that_would_have_shown_by_then():
+    measured = fleet(seconds=10)
     measured.phasors[8 * 30 :, 4:6] = np.nan
-    assert "might not have shown" in judge(measured).of("P2").text
+    run = judge(measured)
+    # From the middle of the data to that of its last second, against the others'.
+    assert run.of("P2").smallest_drift_us_s / run.of("P1").smallest_drift_us_s > 0.8 * 4.5 / 2.5
 
 
 def test_stations_on_one_clock_cannot_outvote_the_others(cli, tmp_path):
