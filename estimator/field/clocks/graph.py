@@ -167,8 +167,10 @@ class ClockGraph:
             vouched=self._vouching(changes, int(whole.sum()) - 1)[:, :pmus],
         )
         self._measure(relations, compared, changes, due)
-        is_hidden = (compared.has_both & ~compared.vouched)[earlier == second - 1].any(axis=0)
-        self._hidden_s[:pmus][is_hidden & compared.has_witness & due] = second
+        recent = earlier == second - 1
+        is_hidden = (compared.has_both & ~compared.vouched)[recent].any(axis=0) & compared.has_witness & due
+        if is_hidden.any() and _magnitudes_moved(before[recent], after[recent]):
+            self._hidden_s[:pmus][is_hidden] = second
         return self._coverage.add(compared, due, ~sound[:pmus])
 
     def _find_jumps(self, relations: Relations, second: int, voters: Voters) -> None:
@@ -252,3 +254,9 @@ class ClockGraph:
                     segments[pmu].extend(
                         second, Course(after.time_s, error_us[:, pmu], sigma_us[:, pmu] / np.sqrt(2))
                     )
+
+
+def _magnitudes_moved(before: Means, after: Means) -> bool:
+    """Without that it was no disturbance that hid a second, but a fault in the data learned from."""
+    moved_us = (after.voltage_us - before.voltage_us).real
+    return bool((moved_us**2 > FAULT_SIGMAS**2 * (before.variance + after.variance)).any())
