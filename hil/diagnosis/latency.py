@@ -21,10 +21,7 @@ class LatencyRecord:
     """Arrays have an entry for each station, and times are Unix seconds.
 
     The floors are against continuous stamps, and so do not step at a leap second.
-
-    Attributes:
-        lowest: The floor of all its frames; infinite without arrival times.
-        was_set_back: Its arrival times ran back.
+    `lowest` is the floor of all of a station's frames, and infinite without arrival times.
     """
 
     def __init__(self, stations: int) -> None:
@@ -32,9 +29,8 @@ class LatencyRecord:
         self._floors = np.full((stations, limits.KEPT), np.inf, complex)
         self._sample = np.empty((stations, _MOST_SAMPLED))
         self._first_least_s, self.first_arrival_s = np.full((2, stations), np.inf)
-        self._first_most_s, self.last_arrival_s, self._arrival_s = np.full((3, stations), -np.inf)
+        self._first_most_s, self.last_arrival_s = np.full((2, stations), -np.inf)
         self.lowest = np.full(stations, np.inf, complex)
-        self.was_set_back = np.zeros(stations, bool)
 
     def add(self, frames: FrameTable) -> None:
         """Take frames ordered by station."""
@@ -46,12 +42,8 @@ class LatencyRecord:
         number = np.arange(len(frames)) + np.repeat(self._frames[heard] - firsts, counts)
         self._frames[heard] += counts
 
-        arrival_s = stamp_s + latency_s
-        previous_s = np.roll(arrival_s, 1)
-        previous_s[firsts], self._arrival_s[heard] = self._arrival_s[heard], arrival_s[firsts + counts - 1]
-        self.was_set_back[column[arrival_s < previous_s - limits.STEADY_S]] = True
-        np.minimum.at(self.first_arrival_s, column, arrival_s)
-        np.maximum.at(self.last_arrival_s, column, arrival_s)
+        np.minimum.at(self.first_arrival_s, column, stamp_s + latency_s)
+        np.maximum.at(self.last_arrival_s, column, stamp_s + latency_s)
         opening = number < frames.rate
         np.minimum.at(self._first_least_s, column[opening], latency_s[opening])
         np.maximum.at(self._first_most_s, column[opening], latency_s[opening])

@@ -1,12 +1,10 @@
 """From SOURCEs to windows, and what `clock` and `estimate` both ask of their arguments."""
 
 import math
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 from estimator.interface import Window
 from hil.diagnosis.channels import ChannelPlan
@@ -15,22 +13,21 @@ from hil.errors import BenchError, InputError
 from hil.grids.grid import listed
 from hil.results.check import Check, Verdict
 from hil.results.result import Result
-from hil.sources.mapping import Mapper, map_list
 from hil.sources.opening import Sources, fleet_batches
+from hil.sources.reading.part import Unread
 from hil.sources.streams.align import voltage_choice
 from hil.sources.streams.fleet_block import FleetBlock
+from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.samples import Station
 from hil.sources.streams.windows import Aligner
 from pmu_emulator.timing import NS_PER_S
 
 Specs = str | Path | Sequence[str | Path]
 Progress = Callable[[float], None]
-Prepared = TypeVar("Prepared")
 
 # Nobody waits for a file's windows, so they stay open this much longer. Whether a straggler gets into its
 # window then does not depend on where the file, or a block, happens to end.
 _HOLD_OF_FILES_S = 10
-_FRAMES_A_TASK = 50_000  # for speed alone
 
 
 def as_list(specs: Specs) -> list[str | Path]:
@@ -91,6 +88,20 @@ class NotJudged:
     bars_pass: bool  # it was never looked at. The stamps of frames that were left out have been
 
 
+@dataclass(frozen=True)
+class _Told:
+    """As `Sources` that have been read to their end."""
+
+    live: bool
+    stations: tuple[Station, ...]
+    notes: list[str]
+    unread: list[Unread]
+    streams: list[StreamHealth]
+
+    def health(self) -> list[StreamHealth]:
+        return self.streams
+
+
 class Reading:
     """One pass over the sources. The counts and notes are final when the windows have ended.
 
@@ -109,7 +120,8 @@ class Reading:
         batches: Iterable[list[FleetBlock]] | None = None,
     ) -> None:
         self._batches = fleet_batches(sources) if batches is None else batches
-        self._specs, self._sources, self._channel, self._plan = specs, sources, channel, plan
+        self._sources: Sources | _Told = sources
+        self._specs, self._channel, self._plan = specs, channel, plan
         self.stations = list(base_volts)
         one_receiver = sources.live or len(sources.parts) == 1
         self.aligner = Aligner(
@@ -129,30 +141,15 @@ class Reading:
             if progress:
                 progress(1)
 
-    def prepared(
-        self, function: Callable[[Window], Prepared], progress: Progress | None, mapper: Mapper = map
-    ) -> Iterator[tuple[Window, Prepared]]:
-        """Each window with a stateless function of it, which `mapper` may work out ahead in other processes.
+    def detach(self) -> None:
+        """Keep only what the sources have told, so that this can be sent to another process."""
+        sources, self._batches = self._sources, ()
+        self._sources = _Told(sources.live, sources.stations, sources.notes, sources.unread, sources.health())
 
-        The counts and `stamps` then run ahead of the windows.
-        """
-        sent: deque[Window] = deque()
-
-        def tasks() -> Iterator[list[Window]]:
-            task: list[Window] = []
-            for window in self.windows(None):
-                task.append(window)
-                sent.append(window)
-                if self._sources.live or len(task) * window.voltage_pu.size >= _FRAMES_A_TASK:
-                    yield task
-                    task = []
-            yield task
-
-        for outcomes in (map if self._sources.live else mapper)(partial(map_list, function), tasks()):
-            for outcome in outcomes:
-                yield sent.popleft(), outcome
-                if progress:
-                    progress(1)
+    @property
+    def all_stations(self) -> tuple[Station, ...]:
+        """Those that were not read too."""
+        return self._sources.stations
 
     def require_frames(self) -> None:
         if not any(self.aligner.used_frames.values()):

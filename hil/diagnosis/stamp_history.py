@@ -27,6 +27,7 @@ class StampHistory:
         leap_at_s: When it last made a leap second that it flagged.
         midnight_s: The last midnight of UTC that its stamps ran straight through.
         announced_leap: Whether it flagged a leap second as pending just before that midnight.
+        was_set_back: Whether its arrival times ran back.
     """
 
     def __init__(self, stations: Sequence[str]) -> None:
@@ -35,8 +36,7 @@ class StampHistory:
         self.strays, self.jumps, self.latency = StrayFilter(count), JumpFinder(count), LatencyRecord(count)
         self.frames = np.zeros(count, np.int64)
         self.first_s, self.last_s, self.leap_at_s, self.midnight_s = np.full((4, count), np.nan)
-        self.announced_leap = np.zeros(count, bool)
-        self._last_ns, self._leap_s, self._time_quality = np.zeros((3, count), np.int64)
+        self.announced_leap, self.was_set_back = np.zeros((2, count), bool)
         self._measured_rate = np.full(count, np.nan)
         self._unrated: FrameTable | None = None
 
@@ -48,9 +48,9 @@ class StampHistory:
     def catch_up(self) -> None:
         """Bring the attributes up to date."""
         if (frames := self.strays.add(self._gatherer.take())) and (frames := self._rated(frames)):
-            self.jumps.add(frames)
+            self._note_steps(self.jumps.add(frames))
             self.latency.add(frames)
-            self._note_times(frames)
+            self.frames += np.bincount(frames.column, minlength=len(self.frames))
 
     def _rated(self, frames: FrameTable) -> FrameTable:
         """A station that states no rate has that of its first few stamps, which wait until they suffice."""
@@ -66,27 +66,23 @@ class StampHistory:
         self._unrated = frames[np.isnan(frames.rate)]
         return frames[~np.isnan(frames.rate)]
 
-    def _note_times(self, frames: FrameTable) -> None:
-        column, firsts = frames.column, group_starts(frames.column)
-        heard, lasts = column[firsts], np.append(firsts[1:], len(frames)) - 1
-        now = frames.time_ns - frames.leap_s * np.int64(NS_PER_S), frames.leap_s, frames.time_quality
-        before = [np.roll(each, 1) for each in now]
-        for earlier, each, last in zip(
-            before, now, (self._last_ns, self._leap_s, self._time_quality), strict=True
-        ):
-            earlier[firsts], last[heard] = last[heard], each[lasts]
-        (time_ns, leap_s, _), (before_ns, before_leap_s, before_quality) = now, before
-
-        day = time_ns // (DAY_S * NS_PER_S)
-        at = np.flatnonzero(day > before_ns // (DAY_S * NS_PER_S))
-        at = at[np.rint((time_ns[at] - before_ns[at]) * frames.rate[at] / NS_PER_S) <= 1]
-        self.midnight_s[column[at]] = day[at] * DAY_S
-        self.announced_leap[column[at]] = before_quality[at] & LEAP_PENDING
-        leapt = leap_s != before_leap_s
-        self.leap_at_s[column[leapt]] = time_ns[leapt] / NS_PER_S
-        self.first_s[heard] = np.where(self.frames[heard], self.first_s[heard], time_ns[firsts] / NS_PER_S)
-        self.last_s[heard] = time_ns[lasts] / NS_PER_S
-        self.frames[heard] += lasts + 1 - firsts
+    def _note_steps(self, frames: FrameTable) -> None:
+        """What happens from one frame to the next. Seeing a pair again does no harm."""
+        column, time_ns = frames.column, frames.time_ns - frames.leap_s * np.int64(NS_PER_S)
+        time_s, day, is_own = time_ns / NS_PER_S, time_ns // (DAY_S * NS_PER_S), np.diff(column) == 0
+        at = np.flatnonzero(is_own & (np.diff(day) > 0))
+        at = at[np.rint((time_s[at + 1] - time_s[at]) * frames.rate[at]) <= 1]
+        self.midnight_s[column[at]] = day[at + 1] * DAY_S
+        self.announced_leap[column[at]] = frames.time_quality[at] & LEAP_PENDING
+        at = np.flatnonzero(is_own & (np.diff(frames.leap_s) != 0))
+        self.leap_at_s[column[at]] = time_s[at + 1]
+        arrival_step_s = np.diff(frames.time_ns) / NS_PER_S + np.diff(frames.latency_s)
+        self.was_set_back[column[1:][is_own & (arrival_step_s < -limits.STEADY_S)]] = True
+        firsts = group_starts(column)
+        self.first_s[column[firsts]] = np.where(
+            self.frames[column[firsts]], self.first_s[column[firsts]], time_s[firsts]
+        )
+        self.last_s[column[firsts - 1]] = time_s[firsts - 1]
 
 
 def _wiring(station: Station) -> Wiring:

@@ -41,8 +41,8 @@ class JumpFinder:
         self._lowest_s = np.full(stations, np.inf)  # the least latency before the tail
         self._jumps: dict[int, list[StampJump]] = {}
 
-    def add(self, frames: FrameTable) -> None:
-        """Take frames that have a rate, free of strays."""
+    def add(self, frames: FrameTable) -> FrameTable:
+        """Take frames that have a rate, free of strays. Give them by station, with the last ones before."""
         is_open = np.append(self._is_open, np.ones(len(frames), bool))
         frames = joined(self._tail, frames)
         order = np.argsort(frames.column, kind="stable")
@@ -55,6 +55,7 @@ class JumpFinder:
         marks = joined(self._marks, frames[~kept & _is_mark(frames)]).by_station()
         self._marks = marks[extents(marks.column)[1] - np.arange(len(marks)) <= limits.KEPT]
         self._tail, self._is_open = frames[kept], (is_open & (to_end < side))[kept]
+        return frames
 
     def jumps(self) -> dict[int, list[StampJump]]:
         """By station, those so far. The latest breaks are judged on the frames that there are."""

@@ -70,10 +70,6 @@ class StampCheck:
         is_made_up = self._fleet.is_made_up[self._columns[station]] and abs(median_s) < limits.MADE_UP_S
         return None if math.isnan(median_s) or is_made_up else median_s * 1e3
 
-    def jumps(self, station: str) -> list[StampJump]:
-        """The breaks in its stamps that its own frames speak against, without regard to other stations."""
-        return self._fleet.jumps.get(self._columns[station], [])
-
     def findings(self, station: str) -> list[StampFinding]:
         """What the frames so far show of this station, failures first. Empty if nothing is in doubt."""
         own = _StationStamps(self._fleet, self._columns[station], self._ignore_host_clock)
@@ -114,8 +110,8 @@ class _StationStamps:
         arrived_s = self._lowest_at_s + self._lowest_s
         there = latency.first_arrival_s - limits.SIDE_S <= arrived_s
         there &= fleet.is_comparable & (arrived_s <= latency.last_arrival_s + limits.SIDE_S)
-        if latency.was_set_back[own]:
-            there &= latency.was_set_back
+        if history.was_set_back[own]:
+            there &= history.was_set_back
         if fleet.has_jitter[own]:
             there &= ~fleet.is_made_up
         there[own] = False
@@ -169,7 +165,7 @@ class _StationStamps:
             "order": f"its stamps ran {moved}",
         }[jump.evidence]
         # A receiver that is set back while frames are lost looks the same. Only the other PMUs can tell.
-        if jump.evidence == "outage" or (jump.size_s > 0 and fleet.latency.was_set_back.any()):
+        if jump.evidence == "outage" or (jump.size_s > 0 and fleet.history.was_set_back.any()):
             sure &= -_upper_median(-fleet.lowest_s[self._peers]) - self._lowest_s > limits.PATH_S
         if fleet.is_made_up[self._own] and jump.size_s > limits.LONGEST_CONVERTED_GAP_S:
             sure = False

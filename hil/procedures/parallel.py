@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+WORKER_DIED = (
+    "a worker process died: out of memory, or a script without `if __name__ == '__main__':`; try one job"
+)
 _SCHEDULER_TIMEOUT_S = 10
 WORTH_A_WORKER_S = (
     0.1  # of items done in this process. Less is a small file, done before a worker has started
@@ -38,11 +41,10 @@ def parallel_map(
     scheduler: str | None = None,
 ) -> Iterator[Outcome]:
     """Like `map`. `jobs` defaults to every core; `function` and the items must pickle."""
-    _check(jobs)
     work, task = list(items), partial(_on_one_thread, function)
+    workers = min(worker_count(jobs), len(work))
     if scheduler is not None:
         return _on_cluster(task, work, scheduler)
-    workers = min(worker_count(jobs), len(work))
     if workers <= 1 or multiprocessing.current_process().daemon:
         return _here(function, work)
     return _in_processes(task, work, workers)
@@ -55,7 +57,6 @@ class Workers:
     """
 
     def __init__(self, jobs: int | None = None, scheduler: str | None = None) -> None:
-        _check(jobs)
         self._scheduler, self._stack = scheduler, ExitStack()
         self._count = 0 if multiprocessing.current_process().daemon else worker_count(jobs) - 1
         self._submit: Callable[[Callable[[], Any]], Future[Any]] | None = None
@@ -120,13 +121,10 @@ def _unthreaded(call: Callable[[], Outcome]) -> Outcome:
         return call()
 
 
-def _check(jobs: int | None) -> None:
-    if jobs is not None and jobs < 1:
-        raise InputError(f"jobs must be at least 1, not {jobs}")
-
-
 def worker_count(jobs: int | None) -> int:
     """`jobs`, or by default the cores that this process may use."""
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs must be at least 1, not {jobs}")
     return jobs or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
 
 
@@ -157,19 +155,16 @@ def _in_processes(task: Callable[[Item], Outcome], work: list[Item], workers: in
 @contextmanager
 def _pool(workers: int) -> Iterator[ProcessPoolExecutor]:
     # Spawn, since forking a process that runs server threads can deadlock.
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), start_worker)
     try:
         yield pool
     except BrokenProcessPool:
-        raise BenchError(
-            "a worker process died: out of memory, or a script without `if __name__ == '__main__':`; "
-            "try one job"
-        ) from None
+        raise BenchError(WORKER_DIED) from None
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _start_worker() -> None:
+def start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 

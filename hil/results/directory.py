@@ -120,7 +120,7 @@ def _series_csv(series: Series) -> str:
         (f"{datetime.fromtimestamp(series.start_s + time_s, UTC):%Y-%m-%dT%H:%M:%SZ}", repr(time_s))
         for time_s in series.time_s.astype(float).tolist()
     ]
-    stations = [(spreadsheet_safe(printable(name)),) for name in series.stations]
+    stations: list[tuple[str, ...]] = [(spreadsheet_safe(printable(name)),) for name in series.stations]
     keys = (instant + station for instant in instants for station in stations or [()])
     figures = (
         [None if value != value else value for value in each.ravel().tolist()]

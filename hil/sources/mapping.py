@@ -13,8 +13,3 @@ class Mapper(Protocol):
     def __call__(
         self, function: Callable[[Item], Outcome], items: Iterable[Item], /
     ) -> Iterator[Outcome]: ...
-
-
-def map_list(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
-    """Many small items as one task. It is here so that a worker has nothing more to import."""
-    return [function(item) for item in items]

@@ -1,20 +1,17 @@
 """`pmu-hil clock`: each PMU's clock, with no model of the grid."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 from pathlib import Path
 
-from estimator.field import FieldSettings
-from hil.diagnosis.channels import plan_without_grid
-from hil.diagnosis.findings import Diagnosis
-from hil.diagnosis.history import History
-from hil.diagnosis.late_stations import Batches, Stations, has_voltage, with_every_station
-from hil.diagnosis.pipeline import Pipeline
+from threadpoolctl import threadpool_limits
+
+from hil.diagnosis.fleet_reading import FleetRequest, FleetStart, FleetWindows
+from hil.diagnosis.late_stations import has_voltage
 from hil.diagnosis.reading import (
     Progress,
-    Reading,
     Specs,
     as_list,
     check_figures,
@@ -23,11 +20,10 @@ from hil.diagnosis.reading import (
     named,
     stated_nominal_hz,
 )
-from hil.diagnosis.report import result_of
 from hil.errors import InputError
-from hil.procedures.parallel import Workers
+from hil.procedures.diagnosis.sharing import fleet_messages
 from hil.results.result import Result
-from hil.sources.opening import ReadOptions, Sources, open_sources
+from hil.sources.opening import ReadOptions
 from hil.sources.streams.samples import Station
 
 
@@ -62,7 +58,7 @@ def clock(
         duration_s: Stop after this long. None reads files to their end, and live sources until Ctrl-C.
         options: How to read what a file does not say about itself.
         progress: Told of each second of data that is done.
-        share_read: Told as often how much of the files has been read, from 0 to 1.
+        share_read: Told now and then how much of the files has been read, from 0 to 1.
         jobs: The number of processes; None is every core. A script that asks for more than one needs
             `if __name__ == "__main__":`. No result depends on it.
         scheduler: The address of a Dask scheduler, whose workers see the files under the same paths.
@@ -81,35 +77,47 @@ def clock(
 
         check_target(corrected, specs)
 
-    def judge(opened: Sources, available: Stations, batches: Batches) -> tuple[Result, History]:
-        stations = [station for station in available.values() if has_voltage(station)]
-        if not stations:
-            cause = f"there is no voltage phasor in {', '.join(map(str, specs))}."
-            raise InputError(" ".join([cause, *opened.notes]))
-        names = [station.name for station in stations]
-        nominal_hz, notes = assumed_nominal_hz(stations, frequency_hz)
-        check_frequency(frequency_hz, nominal_hz)
-        trusted = None if reference is None else names.index(named(reference, names, "--reference"))
-        plan = plan_without_grid(stations, channel)
-        reading = Reading(specs, opened, dict.fromkeys(names, 1.0), channel, plan, ignore_host_clock, batches)
-        settings = FieldSettings(
-            frequency_hz=frequency_hz, reference=trusted, same_clock=clock_groups(same_clock, names)
-        )
-        pipeline = Pipeline(names, nominal_hz, settings, plan, reading)
-        history = pipeline.history
-        for window in reading.windows(progress):
-            pipeline.update(window)
-            if share_read and not opened.live:
-                share_read(opened.progress)
-        reading.require_frames()
-        unread = [_unread(station) for station in opened.stations if station.name not in names]
-        result = result_of(f"Clocks in {reading.title}", history, reading, skew_limit_ppm, unread=unread)
-        return reading.with_unread(replace(result, notes=[*result.notes, *notes])), history
-
     groups = [group.split(",") if isinstance(group, str) else group for group in same_clock]
-    with Workers(jobs, scheduler) as workers:
-        reopen = partial(open_sources, specs, duration_s=duration_s, options=options, mapper=workers.map)
-        result, history = with_every_station(reopen, [*chain(*groups), *filter(None, [reference])], judge)
+    wanted = [*chain(*groups), *filter(None, [reference])]
+    request = FleetRequest(specs, duration_s, options, channel, ignore_host_clock, wanted)
+    # On one thread, since threaded BLAS sums in another order, and is no quicker on matrices this small.
+    with fleet_messages(request, jobs, scheduler) as messages, ExitStack() as stack:
+        # These load while the reader starts.
+        from estimator.field import FieldSettings
+        from hil.diagnosis.findings import Diagnosis
+        from hil.diagnosis.pipeline import Pipeline
+        from hil.diagnosis.report import result_of
+
+        stack.enter_context(threadpool_limits(1))
+        for message in messages:
+            if isinstance(message, FleetStart):
+                names = [station.name for station in message.stations]
+                nominal_hz, notes = assumed_nominal_hz(message.stations, frequency_hz)
+                check_frequency(frequency_hz, nominal_hz)
+                trusted = None if reference is None else names.index(named(reference, names, "--reference"))
+                settings = FieldSettings(
+                    frequency_hz=frequency_hz, reference=trusted, same_clock=clock_groups(same_clock, names)
+                )
+                pipeline = Pipeline(names, nominal_hz, settings, message.plan)
+            elif isinstance(message, FleetWindows):
+                for window in message.windows:
+                    pipeline.update(window)
+                    if progress:
+                        progress(1)
+                if share_read and message.share_read is not None:
+                    share_read(message.share_read)
+            else:
+                reading = message
+    reading.require_frames()
+    history = pipeline.history
+    history.stamps, history.aligner = reading.stamps, reading.aligner
+    unread = [
+        Diagnosis(each.name, "no_data", _why_unread(each))
+        for each in reading.all_stations
+        if each.name not in names
+    ]
+    result = result_of(f"Clocks in {reading.title}", history, reading, skew_limit_ppm, unread=unread)
+    result = reading.with_unread(replace(result, notes=[*result.notes, *notes]))
     if corrected is None:
         return result
     from hil.procedures.diagnosis.corrections import with_corrected_file
@@ -117,9 +125,8 @@ def clock(
     return with_corrected_file(result, history, specs, corrected, duration_s, options)
 
 
-def _unread(station: Station) -> Diagnosis:
-    cause = "It appeared only after the start." if has_voltage(station) else "It sends no voltage phasor."
-    return Diagnosis(station.name, "no_data", cause)
+def _why_unread(station: Station) -> str:
+    return "It appeared only after the start." if has_voltage(station) else "It sends no voltage phasor."
 
 
 def assumed_nominal_hz(stations: Sequence[Station], frequency_hz: float | None) -> tuple[float, list[str]]:

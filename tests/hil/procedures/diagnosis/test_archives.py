@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hil
-from hil.procedures import parallel
+from hil.procedures.diagnosis import sharing
 from hil.sources import opening
 from hil.sources.captures import Flow, PcapWriter
 from pmu_emulator.c37118 import encode
@@ -100,13 +100,13 @@ def test_cutting_a_capture_anywhere_changes_nothing(tmp_path, seed):
 
 
 def test_the_number_of_jobs_changes_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(parallel, "WORTH_A_WORKER_S", 0)
+    monkeypatch.setattr(sharing, "WORTH_A_READER_BYTES", 0)
     data, _ = faulty_fleet(np.random.default_rng(7))
     for second in range(0, SECONDS, 5):
         write_table(
             tmp_path / f"{second}.csv", [wide_table(data.frames(slice(second * RATE, (second + 5) * RATE)))]
         )
-    assert clock(tmp_path, jobs=2).to_json() == clock(tmp_path, jobs=1).to_json()
+    assert clock(tmp_path, jobs=3).to_json() == clock(tmp_path, jobs=1).to_json()
 
 
 def test_stations_that_appear_late_are_judged_and_only_then_is_anything_read_twice(tmp_path, monkeypatch):

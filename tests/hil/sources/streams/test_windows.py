@@ -1,14 +1,10 @@
 import tracemalloc
 from dataclasses import replace
-from operator import attrgetter
 
 import numpy as np
 import pytest
 
-from hil.diagnosis.channels import ChannelPlan
-from hil.diagnosis.reading import Reading
 from hil.errors import InputError
-from hil.sources.opening import Sources
 from hil.sources.reading.merge import merged
 from hil.sources.streams.align import voltage_of
 from hil.sources.streams.fleet_block import FleetBlock
@@ -231,11 +227,3 @@ def test_a_fleets_block_gives_its_stations_windows_and_every_frame_is_counted_on
     for name, came in zip("AB", present.sum(axis=0)[::2], strict=True):
         left_out = aligner.stray_frames[name], aligner.duplicate_frames[name], aligner.unusable_frames[name]
         assert (*left_out, aligner.used_frames[name]) == (2, 1, 1, came - 4)
-
-
-def test_the_function_of_a_window_comes_with_its_window():
-    whole = [block(name, np.arange(90) / 10, np.arange(90)[:, None] + 1.0) for name in "AB"]
-    sources = Sources([], live=False)
-    reading = Reading([], sources, BASES, None, ChannelPlan(), False, [list(map(FleetBlock.of, whole))])
-    pairs = list(reading.prepared(attrgetter("second"), None))
-    assert [(window.second - START, second - START) for window, second in pairs] == [(k, k) for k in range(9)]
