@@ -1,8 +1,5 @@
 """The estimator for real grids and real clocks, of which the paper's SASE is a special case."""
 
-from estimator.field.estimator import FieldEstimator
-from estimator.field.measurement import Measurement
-from estimator.field.outcome import Event, EventKind, FieldEstimate, Misfit
-from estimator.field.settings import FieldSettings
+import lazy_loader
 
-__all__ = ["Event", "EventKind", "FieldEstimate", "FieldEstimator", "FieldSettings", "Measurement", "Misfit"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

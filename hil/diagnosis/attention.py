@@ -10,7 +10,7 @@ from hil.diagnosis.kinds import FAULTS, KINDS
 from hil.diagnosis.overview import gravity, status_words
 from hil.diagnosis.stretches import Stretch
 from hil.diagnosis.wording import instant, phrase
-from hil.grids.grid import listed
+from hil.errors import listed
 from hil.results.sections import Cell, Table, fixed
 
 _HOUR_S = 3600

@@ -1,7 +1,10 @@
 """Which of the stations' channels the estimator gets, and where each one is in the grid."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,9 +12,11 @@ from estimator.field import Measurement
 from estimator.interface import Window
 from hil.diagnosis.line_to_line import Pair, line_voltages, of_positive_sequence, to_positive_sequence
 from hil.errors import InputError
-from hil.grids import Grid
 from hil.sources.streams.align import TO_PHASE_A, voltage_choice
 from hil.sources.streams.samples import Channel, Station
+
+if TYPE_CHECKING:
+    from hil.grids import Grid
 
 Terminals = Mapping[str | None, Mapping[int, float]]  # by phase, as `Grid.feeding_terminals` gives them
 _MOST_UNPLACED = 12  # of one station's channels that only show when the grid moves

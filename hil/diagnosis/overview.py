@@ -13,8 +13,9 @@ from hil.diagnosis.findings import Diagnosis
 from hil.diagnosis.history import History
 from hil.diagnosis.kinds import FAULTS, RANK
 from hil.diagnosis.wording import instant
+from hil.errors import listed
 from hil.grids.diagram import PmuMarker, grid_diagram
-from hil.grids.grid import Grid, listed
+from hil.grids.grid import Grid
 from hil.results.sections import Plot
 from hil.results.style import FAIL, INCONCLUSIVE, MUTED, SERIES
 

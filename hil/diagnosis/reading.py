@@ -9,8 +9,7 @@ from pathlib import Path
 from estimator.interface import Window
 from hil.diagnosis.channels import ChannelPlan
 from hil.diagnosis.stamps import StampCheck
-from hil.errors import BenchError, InputError
-from hil.grids.grid import listed
+from hil.errors import BenchError, InputError, listed
 from hil.results.check import Check, Verdict
 from hil.results.result import Result
 from hil.sources.opening import Sources, fleet_batches

@@ -21,7 +21,7 @@ from hil.diagnosis.series import clock_series
 from hil.diagnosis.stretches import Stretch, judged_percent, stretches_of
 from hil.diagnosis.timeline import timeline_plots
 from hil.diagnosis.wording import instant
-from hil.grids.grid import listed
+from hil.errors import listed
 from hil.results.check import Verdict
 from hil.results.result import Result
 from hil.results.sections import Table, fixed

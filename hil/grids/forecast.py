@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from estimator.interface import Estimate, Estimator, GridEstimator, Window
 from estimator.linear_model import Phasors, Reals
 from estimator.prior import GridPrior
-from hil.errors import InputError
+from hil.errors import InputError, listed
 from hil.grids.demand import Demand, read_demand
-from hil.grids.grid import Grid, listed
+from hil.grids.grid import Grid
 from hil.parsing.options import ReadOptions
 
 _HOUR_S, _DAY_S = 3600, 86_400

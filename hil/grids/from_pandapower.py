@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse.linalg import spsolve
 
 from estimator.linear_model import LinearModel, Network, Phasors
-from hil.errors import InputError
-from hil.grids.grid import Grid, listed
+from hil.errors import InputError, listed
+from hil.grids.grid import Grid
 from hil.grids.pandapower_branches import Element, branches_of
 from hil.grids.power_flow import NewtonSolver
 

@@ -1,6 +1,5 @@
 """A grid at its forecast: the buses as users name them, the truth, and the estimator's prior."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 
 from estimator.linear_model import LinearModel, Phasors, Reals
 from estimator.prior import GridPrior
-from hil.errors import InputError
+from hil.errors import InputError, listed
 from hil.grids.circuits import Circuit, Label, feeding_weights
 from hil.grids.power_flow import PowerFlow, Solver
 
@@ -220,9 +219,3 @@ class Grid:
     @cached_property
     def _feeding_weights(self) -> Any:
         return feeding_weights(self.model, self.circuits, self.labels)
-
-
-def listed(labels: Iterable[object], most: int = 8) -> str:
-    """For a one-line message."""
-    words = [str(label) for label in labels]
-    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")

@@ -8,9 +8,9 @@ import numpy as np
 
 from estimator.branches import BranchKind
 from estimator.linear_model import Phasors, Reals
-from hil.errors import InputError
+from hil.errors import InputError, listed
 from hil.grids.from_pandapower import first_line, grid_from
-from hil.grids.grid import Grid, listed
+from hil.grids.grid import Grid
 from hil.grids.matpower_text import BASE_KV, read_m_file
 from hil.grids.pandapower_branches import Element
 

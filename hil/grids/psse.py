@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from estimator.linear_model import Phasors, Reals
-from hil.errors import InputError
+from hil.errors import InputError, listed
 from hil.grids.circuits import Circuit
 from hil.grids.from_pandapower import first_line
-from hil.grids.grid import Grid, listed
+from hil.grids.grid import Grid
 from hil.grids.matpower import grid_of_case
 from hil.grids.psse_records import RawRecords
 from hil.parsing.text import UnknownEncodingError, read_text

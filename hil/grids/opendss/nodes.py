@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from estimator.linear_model import Indices, Phasors, Reals
-from hil.grids.grid import listed
+from hil.errors import listed
 from hil.grids.opendss.elements import GROUND, node_volts
 
 _PHASES = {"1": "A", "2": "B", "3": "C"}

@@ -13,7 +13,7 @@ from hil.diagnosis.misfits import misfit_notes
 from hil.diagnosis.overview import findings_sentence, overview_plots, pmus_on_grid
 from hil.diagnosis.plots import clock_plots
 from hil.diagnosis.series import clock_series
-from hil.grids.grid import listed
+from hil.errors import listed
 from hil.procedures.closed_loop.checks import PmuOutcome, all_checks
 from hil.procedures.closed_loop.plots import run_plots
 from hil.procedures.closed_loop.real import RealPmus

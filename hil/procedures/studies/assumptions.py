@@ -10,9 +10,8 @@ from typing import Any
 
 from estimator.parameters import TABLE_1, Noise
 from estimator.prior import GridPrior
-from hil.errors import InputError
+from hil.errors import InputError, listed
 from hil.grids import Grid, load_grid
-from hil.grids.grid import listed
 from hil.parsing.options import ReadOptions
 
 MAX_FRAMES = 10_000

@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator.linear_model import Phasors, Reals
-from hil.errors import InputError
+from hil.errors import InputError, listed
 from hil.grids import Grid
-from hil.grids.grid import listed
 from hil.parsing.options import ReadOptions
 from hil.sources.streams.align import voltage_of
 from hil.sources.streams.samples import Samples

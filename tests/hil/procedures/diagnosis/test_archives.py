@@ -1,6 +1,8 @@
 """The same data gets the same verdicts, however it is cut, ordered or shared out."""
 
 import itertools
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -155,3 +157,9 @@ def test_a_long_reading_tells_the_time_left(cli, tmp_path, monkeypatch):
     assert lines[0].startswith("Read: ")
     assert lines[0].endswith(" left")
     assert lines[-1] == "Read: 100%, about 0 s left"
+
+
+def test_the_reader_starts_without_the_heavy_libraries():
+    script = "import sys, hil.procedures.diagnosis.sharing; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert not {"scipy", "pandas", "pydantic", "matplotlib"} & set(loaded)
