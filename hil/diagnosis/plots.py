@@ -20,13 +20,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_PLOTTED = 8
+_SOUND_PLOTTED = 2  # of a larger fleet, to compare with
 _LEAST_RANGE_US = 1.0
 
 
 def clock_plots(history: History, diagnoses: list[Diagnosis], failed: Collection[str] = ()) -> list[Plot]:
     heard = np.flatnonzero(history.frames).tolist()
     gravest = sorted(heard, key=lambda pmu: (diagnoses[pmu].station not in failed, gravity(diagnoses[pmu])))
-    shown = gravest[:MOST_PLOTTED]
+    notable = sum(colour_of(diagnoses[pmu], failed) != SERIES[0] for pmu in heard)
+    shown = gravest if len(heard) <= MOST_PLOTTED else gravest[: min(notable + _SOUND_PLOTTED, MOST_PLOTTED)]
     caption = (
         "Left: the angle against its neighbours' since the start, frame by frame or as the band that it "
         "sweeps each second; faults are red, and doubts amber. Right: the error within a second, averaged "
@@ -44,7 +46,14 @@ def clock_plots(history: History, diagnoses: list[Diagnosis], failed: Collection
 def _draw(
     history: History, diagnoses: list[Diagnosis], failed: Collection[str], pmus: list[int], figure: Figure
 ) -> None:
-    rows = figure.subplots(len(pmus), 2, squeeze=False, sharex="col", width_ratios=[3, 1])
+    # Fixed margins: seeking them for sixteen panels takes as long as drawing them.
+    figure.set_layout_engine(None)
+    inch = 1 / figure.get_figheight()
+    margins = {"left": 0.095, "right": 0.985, "top": 1 - 0.3 * inch, "bottom": 0.5 * inch}
+    spacing = {"wspace": 0.17, "hspace": 0.42}
+    rows = figure.subplots(
+        len(pmus), 2, squeeze=False, sharex="col", width_ratios=[3, 1], gridspec_kw=margins | spacing
+    )
     for (over_time, within), pmu in zip(rows, pmus, strict=True):
         diagnosis = diagnoses[pmu]
         title = f"{diagnosis.station}: {status_words(diagnosis.status)}"
@@ -57,6 +66,7 @@ def _draw(
         for axes in (over_time, within):
             low, high = axes.get_ylim()
             axes.set_ylim(min(low, -_LEAST_RANGE_US), max(high, _LEAST_RANGE_US))
+            axes.locator_params(axis="y", nbins=3)
     rows[-1][0].set_xlabel(time_axis(history)[1])
     rows[-1][1].set_xlabel("Time in the second (s)")
 
@@ -67,7 +77,7 @@ def _over_time(axes: Axes, history: History, pmu: int) -> None:
     if history.frame_errors:
         time_s = np.concatenate([each for each, _ in history.frame_errors])
         errors_us = np.concatenate([each[:, pmu] for _, each in history.frame_errors])
-        axes.plot(time_s / unit_s, errors_us, ".", color=SERIES[0], markersize=2.5, rasterized=True)
+        axes.plot(time_s / unit_s, errors_us, ".", color=SERIES[0], markersize=2.5)
     else:
         # A NaN after each span keeps the band from bridging a silence.
         corners = [
@@ -76,9 +86,9 @@ def _over_time(axes: Axes, history: History, pmu: int) -> None:
             for second, gap in ((span.start_s, 0.0), (span.end_s, 0.0), (span.end_s, np.nan))
         ]
         time_s, low_us, high_us = np.transpose(corners)
-        axes.fill_between(time_s, low_us, high_us, color=SERIES[0], alpha=0.2, linewidth=0, rasterized=True)
+        axes.fill_between(time_s, low_us, high_us, color=SERIES[0], alpha=0.2, linewidth=0)
         for edge_us in (low_us, high_us + 0 * low_us):
-            axes.plot(time_s, edge_us, color=SERIES[0], linewidth=1.2, rasterized=True)
+            axes.plot(time_s, edge_us, color=SERIES[0], linewidth=1.2)
     events, end_s = history.last.events[pmu], history.last_second + 1
     spans = [
         (
@@ -95,6 +105,7 @@ def _within_the_second(axes: Axes, history: History, pmu: int, skew_known: bool)
     assert history.last is not None
     time_s, error_us = history.pattern.time_s, history.pattern.error_us[:, pmu]
     axes.set_xlim(-0.03, 1.03)
+    axes.set_xticks([0, 0.5, 1])
     if np.isfinite(error_us).any():
         axes.plot(time_s, error_us, ".", color=SERIES[0], markersize=3)
         if skew_known:

@@ -187,9 +187,11 @@ def _on_cluster(task: Callable[[Item], Outcome], work: list[Item], scheduler: st
 def _client(scheduler: str) -> "Client":
     try:
         from distributed import Client
+        from distributed.comm import get_address_host_port
     except ImportError:
         raise InputError('a scheduler needs Dask: install pmu-hil with the extra "dask"') from None
     try:
+        get_address_host_port(scheduler)  # a client that fails on this takes 20 s to close
         return Client(scheduler, timeout=_SCHEDULER_TIMEOUT_S, set_as_default=False)
     except ValueError as error:
         raise InputError(f"{scheduler!r} is not a Dask scheduler's address: {error}") from None

@@ -1,9 +1,10 @@
 """Which files are parts of one table: those with the same columns that follow each other in time."""
 
+import re
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
 
 from hil.errors import InputError
@@ -19,6 +20,10 @@ from hil.sources.tables.recording import OnError, RecordingTable
 from hil.sources.tables.row_times import RowTimes
 from pmu_emulator.timing import NS_PER_S
 
+_NUMBERED_ENDING = re.compile(r"(?:^|[-_ .])\d[-_ .:\dTZ]*$")
+_DATE = re.compile(r"(?:19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d")
+_LONGEST_SEAM_NS = 2 * NS_PER_S  # between the rows of a slow stream; two devices are not swapped as quickly
+
 
 @dataclass
 class TableRun:
@@ -30,6 +35,7 @@ class TableRun:
     last_ns: int
     stations: frozenset[str] = frozenset()  # some of those in a column of stations
     origin_ns: int = 0  # what --start added to relative times
+    unnamed: Hashable = None  # if its one station is named after the file: what files like it share
 
     def may_go_on_in(self, later: "TableRun") -> bool:
         """A long table may be cut within a second, between the rows of two stations."""
@@ -46,7 +52,33 @@ def table_runs(paths: Sequence[Path], options: ReadOptions, on_error: OnError) -
     alike: dict[Hashable, list[TableRun]] = {}
     for key, file in _Surveyor(options).files(paths, on_error):
         alike.setdefault(key, []).append(file)
-    return [run for files in alike.values() for run in _chained(files)]
+    runs: list[TableRun] = []
+    unnamed: dict[Hashable, list[TableRun]] = {}
+    for run in (run for files in alike.values() for run in _chained(files)):
+        stem = _NUMBERED_ENDING.sub("", station_in_name(run.paths[0]))
+        (unnamed.setdefault((run.unnamed, stem), []) if run.unnamed else runs).append(run)
+    return runs + [run for files in unnamed.values() for run in _of_one_pmu(files)]
+
+
+def _of_one_pmu(files: list[TableRun], numbers: int = 0) -> list[TableRun]:
+    """Join files whose names differ only in a date, or in a count if each begins where the last one ends.
+
+    Where they overlap in time, the first `numbers` in their names must tell PMUs apart, as in PMU_1_001.
+    """
+    files.sort(key=lambda file: file.first_ns)
+    names = [station_in_name(file.paths[0]) for file in files]
+    gaps_ns = sorted(later.first_ns - file.last_ns for file, later in pairwise(files))
+    if not gaps_ns:
+        return files
+    if gaps_ns[0] >= 0:
+        undated = {_DATE.split(name)[0] for name in names}
+        is_one = gaps_ns[len(gaps_ns) // 2] <= _LONGEST_SEAM_NS or len(undated) == 1
+        return _chained(files) if is_one else files
+    groups: dict[Hashable, list[TableRun]] = {}
+    for file, name in zip(files, names, strict=True):
+        found = re.findall(r"\d+", name)
+        groups.setdefault(tuple(found[: numbers + 1]) if len(found) > numbers else id(file), []).append(file)
+    return [run for group in groups.values() for run in _of_one_pmu(group, numbers + 1)]
 
 
 def _chained(files: list[TableRun]) -> list[TableRun]:
@@ -112,6 +144,7 @@ class _Surveyor:
             spans += int(time_ns.min()), int(time_ns.max())
             stations.update(map(folded, rows.labels(station)[1]) if station else ())
         run = TableRun([path], self._options, min(spans), max(spans), frozenset(stations))
+        run.unnamed = columns if outline.is_one_unnamed_pmu and times.columns else None
         if parser := opener.time_parser:
             self._date_orders[columns] = parser.date_order
             run.options = replace(run.options, date_order=parser.date_order)
@@ -128,9 +161,13 @@ class _Surveyor:
         if layout.faults:
             raise refusal(table.path, layout, layout.faults[0])
         names = () if station else tuple((channel.station, channel.channel) for channel in layout.channels)
-        is_named_by_file = any(name == station_in_name(table.path) for name, _ in names)
+        by_file = {name == station_in_name(table.path) for name, _ in names}
         return _Outline(
-            described.time, station, (names, layout.nominal_hz), is_named_by_file or is_comtrade(table.path)
+            time=described.time,
+            station=station,
+            identity=(names, layout.nominal_hz),
+            is_its_own=any(by_file) or is_comtrade(table.path),
+            is_one_unnamed_pmu=by_file == {True} and not is_comtrade(table.path),
         )
 
 
@@ -140,3 +177,4 @@ class _Outline:
     station: Column | None
     identity: Hashable  # with the columns, it is the same for all files of one table
     is_its_own: bool  # another file with the same columns may hold other stations
+    is_one_unnamed_pmu: bool

@@ -58,3 +58,4 @@ def test_an_archive_is_judged_the_same(dask_scheduler, tmp_path):
         write_table(tmp_path / f"{second}.csv", [wide_table(fleet(4, second, second + 5))])
     there = hil.clock(tmp_path, skew_limit_ppm=5, scheduler=dask_scheduler)
     assert there.to_json() == hil.clock(tmp_path, skew_limit_ppm=5).to_json()
+    assert hil.inspect(tmp_path, scheduler=dask_scheduler).to_json() == hil.inspect(tmp_path).to_json()

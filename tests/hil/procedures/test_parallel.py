@@ -64,3 +64,9 @@ def test_workers_keep_the_order_and_a_bounded_lead_and_errors_come_in_their_turn
 def test_short_work_starts_no_process():
     with Workers(2) as workers:
         assert set(workers.map(operator.call, [os.getpid] * 6)) == {os.getpid()}
+
+
+def test_a_malformed_address_is_refused_before_a_client_is_made(monkeypatch):
+    monkeypatch.setattr("distributed.Client", None)
+    with pytest.raises(InputError, match="not a Dask scheduler's address"), Workers(scheduler="foo"):
+        pass

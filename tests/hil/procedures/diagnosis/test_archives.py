@@ -163,3 +163,34 @@ def test_the_reader_starts_without_the_heavy_libraries():
     script = "import sys, hil.procedures.diagnosis.sharing; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"scipy", "pandas", "pydantic", "matplotlib"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("starts_s", "expected"),
+    [
+        ({"WEST_001": 0, "WEST_002": 2, "WEST_003": 4}, {"WEST_001": 6}),
+        ({"2024-03-01T00": 0, "2024-03-01T01": 3600}, {"2024-03-01T00": 4}),
+        ({"PMU_1_0": 0, "PMU_1_1": 2, "PMU_2_0": 0, "PMU_2_1": 2}, {"PMU_1_0": 4, "PMU_2_0": 4}),
+        ({"PMU_1": 0, "PMU_2": 0}, {"PMU_1": 2, "PMU_2": 2}),
+        ({"PMU_1": 0, "PMU_2": 600}, {"PMU_1": 2, "PMU_2": 2}),
+        ({"PMU_1_20240301": 0, "PMU_2_20240301": 600}, {"PMU_1_20240301": 2, "PMU_2_20240301": 2}),
+        ({"EAST": 0, "WEST": 2}, {"EAST": 2, "WEST": 2}),
+    ],
+)
+def test_numbered_files_that_name_no_station_are_one_pmu_if_they_follow_on(tmp_path, starts_s, expected):
+    for name, start_s in starts_s.items():
+        table = wide_table(fleet(PMUS, start_s, start_s + 2).pmus([0]))
+        write_table(
+            tmp_path / f"{name}.csv", [table.rename_columns([c.split(":")[-1] for c in table.column_names])]
+        )
+    with opening.open_sources(tmp_path) as opened:
+        assert (opened.table().groupby("station").size() / RATE).to_dict() == expected
+
+
+def test_rows_far_out_of_place_are_counted_and_leave_no_pass(tmp_path):
+    order = np.r_[:100, 105:3511, 100:105, 3511:3600]
+    for number, part in enumerate(np.array_split(order, 6)):
+        write_table(tmp_path / f"{number}.csv", [wide_table(fleet(3, 0, 120).frames(part))])
+    result = clock(tmp_path)
+    assert result.verdict == "inconclusive"
+    assert any("read as frames that came late: 5." in note for note in result.notes)

@@ -200,6 +200,13 @@ def test_ragged_stamps_of_mixed_rates_keep_a_window_small(jitter_s):
     assert aligner.used_frames == rates
 
 
+def test_a_tables_rows_that_come_after_their_window_has_closed_are_counted():
+    times = np.r_[:10, 15:400, 10:15, 400:450] / 10
+    whole = block("A", times, delay_s=None, rate=10)
+    aligner, _ = aligned([whole[k : k + 50] for k in range(0, 450, 50)], "A", hold_s=10)
+    assert (aligner.late_frames["A"], aligner.used_frames["A"]) == (5, 445)
+
+
 def side_by_side(blocks, present):
     """Blocks with the same stamps, as one."""
     parts = [FleetBlock.of(each) for each in blocks]
