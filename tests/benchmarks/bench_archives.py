@@ -80,9 +80,10 @@ def _ten_minutes(folder):
     # Large blocks and known types are its fastest way through 1,200 columns.
     reading = pyarrow.csv.ReadOptions(use_threads=False, block_size=2**24)
     types = pyarrow.csv.ConvertOptions(column_types=wide_table(minutes[0]).schema)
-    peer_s = best_seconds(lambda: pyarrow.csv.read_csv(wide, reading, convert_options=types), REPEATS)
 
     def against_pyarrow(what, cost, most):
+        """The peer runs right after each, since the machine's pace changes."""
+        peer_s = best_seconds(lambda: pyarrow.csv.read_csv(wide, reading, convert_options=types), REPEATS)
         work, ratio = (
             f"`clock`, {MINUTES} minutes of {PMUS} PMUs in {what}, against pyarrow",
             cost.cpu_s / peer_s,
@@ -90,15 +91,14 @@ def _ten_minutes(folder):
         beside = f"{cost.cpu_s:.1f} s of CPU and {cost.peak_mb:.0f} MB; pyarrow {peer_s:.2f} s"
         return Figure(work, ratio, "x", f"{most:.3g} x", ratio <= most, beside)
 
-    one, two = (_best(wide, seconds, "--jobs", jobs) for jobs in "12")
-    yield against_pyarrow("a wide CSV", one, 10)
+    yield against_pyarrow("a wide CSV", one := _best(wide, seconds, "--jobs", "1"), 10)
+    two = _best(wide, seconds, "--jobs", "2")
     gain, beside = (
         one.wall_s / two.wall_s,
         f"{two.wall_s:.1f} s, with {two.cpu_s:.1f} s of CPU; {one.wall_s:.1f} s",
     )
     yield Figure("The same with two jobs, by the wall clock", gain, "x as fast", "1.7 x", gain >= 1.7, beside)
     yield Figure("The same: temporary disk", one.written_mb, "MB", "none", one.written_mb < 0.1)
-    wide.unlink()
     for what, write, most in (
         ("Parquet", lambda: write_table(folder / "wide.parquet", map(wide_table, minutes)), 10),
         ("a concentrator's pcap", lambda: write_concentrator(folder / "fleet.pcap", minutes), 10),

@@ -303,6 +303,21 @@ BORDERS = {
         IGNORE,
         "suspect",
     ),
+    "a shorter route that overtakes 12 frames, of which 8 are lost": (
+        lambda: [stream(delay=0.42 - 0.4 * LATER, keep=~between(9.62, 9.88), jitter=0)],
+        {},
+        None,
+    ),
+    "a shorter route that overtakes a second": (
+        lambda: [stream(delay=1.02 - 1 * LATER, jitter=0)],
+        IGNORE,
+        None,
+    ),
+    "a jump of 1 s that is undone after 0.3 s": (
+        lambda: [stream(error=1 * between(10, 10.3))],
+        IGNORE,
+        "stepped",
+    ),
     "a lead that the angles show": (
         lambda: with_others(stream(error=0.012, delay=0.005), delay=0.005),
         {},
