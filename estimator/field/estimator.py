@@ -12,6 +12,7 @@ from typing import Literal
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from estimator.field.clocks.memory import Memory, memory_of, recall
 from estimator.field.clocks.tracker import ClockTracker
 from estimator.field.measurement import Measurement
 from estimator.field.outcome import ClockReport, FieldEstimate
@@ -225,3 +226,12 @@ class ClockEstimator(FieldEstimator):
     def _find_voltages(self, window: Window, kept: Mask, clocks: ClockReport) -> Voltages:
         unknown = np.full(self._pmus, np.nan)
         return Voltages(unknown + 0j, unknown, unknown, unknown, unknown)
+
+    def memory(self, pmus: Sequence[str], currents: Sequence[str]) -> Memory:
+        """What it has learned, by these names of its PMUs and of its currents."""
+        return memory_of(self._clocks, pmus, currents)
+
+    def recall(self, memory: Memory, pmus: Sequence[str], currents: Sequence[str]) -> None:
+        """Before the first window: go on from another estimator's memory."""
+        with _arithmetic():
+            recall(self._clocks, memory, pmus, currents)

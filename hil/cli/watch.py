@@ -28,6 +28,38 @@ Speed = Annotated[
     float | None,
     typer.Option("--speed", metavar="X", help="Play files at X times real time; default as fast as read."),
 ]
+State = Annotated[
+    Path | None, typer.Option("--state", metavar="DIR", help="Keep what it has learned and seen there.")
+]
+Forget = Annotated[
+    list[str] | None,
+    typer.Option("--forget", metavar="STATION", help="Take this stored PMU as new, as after a repair."),
+]
+EvidenceFolder = Annotated[
+    Path | None, typer.Option("--evidence", metavar="DIR", help="Save the frames around each fault there.")
+]
+EvidenceLimit = Annotated[
+    float, typer.Option("--evidence-limit", metavar="MB", help="The oldest evidence goes beyond this size.")
+]
+Webhook = Annotated[
+    str | None,
+    typer.Option(
+        "--webhook", metavar="URL", envvar="PMU_HIL_WEBHOOK", help="Post each event there, as JSON."
+    ),
+]
+FrequencyLimit = Annotated[
+    float, typer.Option("--frequency-limit", metavar="HZ", help="Alarm this far from nominal; 0 for none.")
+]
+VoltageLimit = Annotated[
+    float,
+    typer.Option("--voltage-limit", metavar="PERCENT", help="Alarm this far from a PMU's usual voltage."),
+]
+LossLimit = Annotated[
+    float, typer.Option("--loss-limit", metavar="PERCENT", help="Alarm if more frames than this are lost.")
+]
+LatencyLimit = Annotated[
+    float, typer.Option("--latency-limit", metavar="MS", help="Alarm if frames come later than this.")
+]
 
 
 @app.command()
@@ -37,6 +69,15 @@ def watch(
     options: ReadOptions,
     port: Port = 4780,
     events: Events = None,
+    state: State = None,
+    forget: Forget = None,
+    evidence: EvidenceFolder = None,
+    evidence_limit: EvidenceLimit = 1000.0,
+    webhook: Webhook = None,
+    frequency_limit: FrequencyLimit = 0.5,
+    voltage_limit: VoltageLimit = 10.0,
+    loss_limit: LossLimit = 5.0,
+    latency_limit: LatencyLimit = 500.0,
     host: Host = "127.0.0.1",
     host_name: HostNames = None,
     frequency: Frequency = None,
@@ -50,19 +91,20 @@ def watch(
     as_json: Json = False,
 ) -> None:
     """Show PMUs on a live page, announce their faults, and serve figures to Prometheus."""
-    from hil.procedures.watch.fleet import WatchSettings
-    from hil.procedures.watch.watch import watch
+    from hil.procedures.watch.settings import AlarmLimits, WatchSettings
+    from hil.procedures.watch.watch import Keeping, watch
 
     groups = [group.split(",") for group in same_clock or ()]
+    limits = AlarmLimits(frequency_limit, voltage_limit, loss_limit, latency_limit)
     result = watch(
         sources,
-        WatchSettings(frequency, reference, channel, groups, ignore_host_clock, wait),
+        WatchSettings(frequency, reference, channel, groups, ignore_host_clock, wait, limits),
+        Keeping(events, state, forget or (), evidence, evidence_limit, webhook),
         on_event=lambda event: print(event.line(), file=sys.stderr if as_json else sys.stdout, flush=True),
         on_notice=say,
         host=host,
         port=port,
         host_names=host_name or (),
-        events=events,
         speed=speed,
         duration_s=duration,
         options=options,

@@ -1,6 +1,5 @@
 """Stations that first appear in the course of a recording."""
 
-from collections import deque
 from collections.abc import Callable, Iterable
 
 from hil.sources.opening import Sources
@@ -25,13 +24,6 @@ def first_stations(opened: Sources, reopen: Callable[[], Sources], named: Iterab
     with reopen() as ahead:
         any(suffice(ahead.stations) for _ in ahead.batches())
         return _by_name(ahead)
-
-
-def all_stations(files: Sources) -> tuple[Station, ...]:
-    """Reads the files to their end, for a diagnosis that cannot begin again."""
-    with files:
-        deque(files.batches(), maxlen=0)
-        return files.stations
 
 
 def newcomers(opened: Sources, known: Stations) -> Stations:

@@ -108,6 +108,13 @@ class ClockGraph:
             self._log.close(pmu, event)
             self._coverage.restart(pmu, NEVER if anchor is None else anchor)
 
+    def learn_again(self, skew_ppm: Reals) -> None:
+        """From means that were recalled. The times at which it learns anyway stay as they were."""
+        schedule = self._learned_s, self._heard_when_learned_s
+        self._learned_islands = np.full(self._pmus, -1)
+        self._learn_if_due(max(self._past.blocks), skew_ppm)
+        self._learned_s, self._heard_when_learned_s = schedule
+
     def _learn_if_due(self, now: int, skew_ppm: Reals) -> None:
         """At first whenever a PMU has half as much data again, and then once a minute."""
         heard_s, then_s = self._heard_s, self._heard_when_learned_s

@@ -12,7 +12,27 @@ from hil.errors import InputError
 from hil.results.plain import printable
 
 FORMAT_VERSION = 1
+ITSELF = "pmu-hil watch"  # as the station of an event
 Severity = Literal["fault", "warning", "info"]
+
+_CLOCK: tuple[Severity, ...] = ("fault", "warning", "info")  # a warning if another PMU may be at fault
+_ALARM: tuple[Severity, ...] = ("warning", "info")
+# All that can be announced of a PMU. An event that ends is told again as `info`.
+SEVERITIES: dict[str, tuple[Severity, ...]] = {
+    **dict.fromkeys(("step", "drift", "free_running"), _CLOCK),
+    **dict.fromkeys(("holdover", "stuck"), ("fault", "info")),
+    "timestamps": ("fault", "warning"),
+    "bad_sensor": ("fault",),
+    **dict.fromkeys(("suspect", "frequency", "voltage", "loss", "latency"), _ALARM),
+    **dict.fromkeys(
+        ("reset_changed", "unknown", "unlocked", "invalid", "silent", "reconfigured"), ("warning",)
+    ),
+    **dict.fromkeys(("cleared", "recovered", "locked", "valid", "joined", "returned"), ("info",)),
+}
+
+
+def dated(time_s: float) -> str:
+    return f"{instant(time_s):%Y-%m-%d %H:%M:%S}"
 
 
 @dataclass(frozen=True)
@@ -30,9 +50,7 @@ class Announcement:
     unit: str | None = None
 
     def line(self) -> str:
-        return printable(
-            f"{instant(self.time_s):%Y-%m-%d %H:%M:%S}Z {self.severity:<7} {self.station}: {self.text}"
-        )
+        return printable(f"{dated(self.time_s)}Z {self.severity:<7} {self.station}: {self.text}")
 
     def to_json(self) -> dict[str, Any]:
         return {

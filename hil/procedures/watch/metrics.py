@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import product
 
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from hil.diagnosis.kinds import FAULTS
+from hil.procedures.watch.alarms import ALARMS
+from hil.procedures.watch.events import ITSELF, SEVERITIES
 from hil.procedures.watch.snapshot import PmuRow, Snapshot
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -27,6 +30,8 @@ _OF_EACH_PMU: dict[str, tuple[str, Callable[[PmuRow], float]]] = {
     "pmu_clock_skew_ratio": ("Positive runs fast.", lambda row: row.skew_ppm / 1e6),
     "pmu_clock_skew_sigma_ratio": ("One sigma of the skew.", lambda row: row.skew_sigma_ppm / 1e6),
     "pmu_fault": ("1 once a fault has been diagnosed. 0 is not a pass.", lambda row: row.status in FAULTS),
+    "pmu_fault_now": ("1 while a fault lasts, or the error that it left.", lambda row: row.fault_now),
+    "pmu_judged_ratio": ("Of its time in the last month.", lambda row: row.judged_percent / 100),
 }
 
 
@@ -56,8 +61,14 @@ class _SnapshotCollector(Collector):
         events = CounterMetricFamily(
             "pmu_events", "Events announced.", labels=["station", "kind", "severity"]
         )
-        for labels, count in snapshot.event_counts.items():
+        for labels, count in (_no_events(snapshot) | dict(snapshot.event_counts)).items():
             events.add_metric(labels, count)
+        alarms = GaugeMetricFamily("pmu_alarm", "1 while it is beyond a limit.", labels=["station", "alarm"])
+        for row, alarm in product(snapshot.pmus, ALARMS):
+            alarms.add_metric([row.station, alarm], alarm in row.alarms)
+        problems = GaugeMetricFamily(
+            "pmu_watch_problems", "Of its own, such as a full disk.", len(snapshot.problems)
+        )
         sources = GaugeMetricFamily(
             "pmu_source_up", "0 while a live source gives no data.", labels=["source"]
         )
@@ -66,4 +77,15 @@ class _SnapshotCollector(Collector):
         updated = GaugeMetricFamily(
             "pmu_watch_updated_seconds", "Unix time of these figures.", snapshot.utc_s
         )
-        yield from (status, events, sources, updated)
+        yield from (status, events, alarms, sources, problems, updated)
+
+
+def _no_events(snapshot: Snapshot) -> dict[tuple[str, str, str], int]:
+    """`increase()` misses the first event of a counter that it has not seen at 0."""
+    of_pmus = [(kind, severity) for kind, own in SEVERITIES.items() for severity in own]
+    of_sources = [("source_down", "warning"), ("source_up", "info")]
+    return {
+        **{(row.station, *each): 0 for row in snapshot.pmus for each in of_pmus},
+        **{(url, *each): 0 for url in snapshot.complaints for each in of_sources},
+        **{(ITSELF, *each): 0 for each in (("behind", "warning"), ("restarted", "info"))},
+    }

@@ -8,10 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil.diagnosis.kinds import FAULTS
-from hil.procedures.watch.clocks import PLOTTED_WINDOWS
+from hil.diagnosis.limits import JUDGED_SHARE
+from hil.procedures.watch.clock_state import PERIOD_S
 from hil.procedures.watch.snapshot import PmuRow, Snapshot
 from hil.procedures.watch.station import PLOTTED_S, PlotBlock
+from hil.procedures.watch.timeline import SPANS
 from hil.results.plain import printable
+from hil.sources.quality import is_usable
+from hil.sources.streams.samples import Samples
+from pmu_emulator.timing import NS_PER_S
 
 MOST_PLOTTED = 8  # the page has a colour for each
 _BUCKET_S = 0.2  # some 300 across a plot, each drawn from its least value to its greatest
@@ -31,21 +36,42 @@ def page_state(snapshot: Snapshot, chosen: Sequence[str] | None) -> dict[str, An
     latest_s = sorted(each[-1].time_s[-1] for each in snapshot.plot_blocks.values() if each)
     end_s = float(latest_s[len(latest_s) // 2]) if latest_s else snapshot.utc_s
     reference = _frames(snapshot.plot_blocks.get(snapshot.angle_reference or "", ()), end_s)
+    outages = [f"{url}: {why}" for url, why in snapshot.complaints.items() if why]
     return {
         "time_ms": 1e3 * snapshot.utc_s,
         "range_ms": [1e3 * (end_s - PLOTTED_S), 1e3 * end_s],
         "angle_reference": printable(snapshot.angle_reference or ""),
         "most_plotted": MOST_PLOTTED,
         "pmus": [
-            row_json(row) | {"label": printable(row.station), "level": _level(row)} for row in snapshot.pmus
+            row_json(row)
+            | {"label": printable(row.station), "level": _level(row), "had_fault": row.status in FAULTS}
+            for row in snapshot.pmus
         ],
         "series": [_series(snapshot, name, reference, end_s) for name in names if name in plotted],
         "events": [
             each.to_json() | {"station": printable(each.station), "text": printable(each.text)}
             for each in reversed(snapshot.events)
         ],
-        "outages": [printable(f"{url}: {why}") for url, why in snapshot.complaints.items() if why],
+        "outages": [printable(each) for each in (*snapshot.problems, *outages)],
         "notes": [printable(note) for note in snapshot.notes],
+    }
+
+
+def timeline_state(snapshot: Snapshot, span: str) -> dict[str, Any]:
+    """A letter for each station and cell: `f` has a fault, `s` is sound, `p` partly so, `u` unjudged."""
+    view, cell_s = snapshot.timeline, SPANS[span][0]
+    start_s, seconds = view.seconds(span)
+    sound_s, faulty_s = seconds[:, 0], seconds[:, 1]
+    past_s = np.minimum(view.last_second + 1 - start_s - cell_s * np.arange(len(seconds)), cell_s)[:, None]
+    letters = np.select([faulty_s > 0, sound_s >= JUDGED_SHARE * past_s, sound_s > 0], ["f", "s", "p"], "u")
+    rows = [row for row in snapshot.pmus if row.station in view.columns]
+    return {
+        "start_ms": 1000 * start_s,
+        "cell_ms": 1000 * cell_s,
+        "rows": [
+            {"label": printable(row.station), "cells": "".join(letters[:, view.columns[row.station]])}
+            for row in rows
+        ],
     }
 
 
@@ -57,15 +83,15 @@ def row_json(row: PmuRow) -> dict[str, Any]:
     }
 
 
-_URGENCY = {"fault": 0, "warning": 1, "ok": 2, "unknown": 2}
+_URGENCY = {"fault": 0, "warning": 1, "over": 2, "ok": 3, "unknown": 3}
 
 
 def _level(row: PmuRow) -> str:
-    if row.status in FAULTS:
+    if row.fault_now:
         return "fault"
-    if row.status in ("suspect", "no_data") or not (row.sending and row.locked and row.valid):
+    if row.alarms or row.status in ("suspect", "no_data") or not (row.sending and row.locked and row.valid):
         return "warning"
-    return "ok" if row.status == "healthy" else "unknown"
+    return "over" if row.status in FAULTS else "ok" if row.status == "healthy" else "unknown"
 
 
 def _frames(plot_blocks: Sequence[PlotBlock], end_s: float) -> PlotBlock:
@@ -83,12 +109,13 @@ def _frames(plot_blocks: Sequence[PlotBlock], end_s: float) -> PlotBlock:
 def _series(snapshot: Snapshot, name: str, reference: PlotBlock, end_s: float) -> dict[str, Any]:
     own = _frames(snapshot.plot_blocks[name], end_s)
     course = np.array(snapshot.courses.get(name, ()), float).reshape(-1, 3)
-    course = course[np.abs(course[:, 0] - end_s) <= PLOTTED_WINDOWS]
+    course = course[np.abs(course[:, 0] - end_s) <= PERIOD_S]
     return {
         "station": name,
         "frequency": _line(own.time_s, own.frequency_hz),
         "magnitude": _line(own.time_s, np.abs(own.volts) / 1e3),
         "angle": _line(*_relative_angle_deg(own, reference)),
+        "phasors": _phasors(snapshot.recent.get(name, ()), reference),
         "clock": {
             "x": _listed(1e3 * course[:, 0]),
             "y": _listed(course[:, 1]),
@@ -97,15 +124,41 @@ def _series(snapshot: Snapshot, name: str, reference: PlotBlock, end_s: float) -
     }
 
 
+def _phasors(recent: Sequence[Samples], reference: PlotBlock) -> list[dict[str, Any]]:
+    """Its channels at the latest instant that the reference has too, and against the reference's voltage."""
+    for samples in reversed(recent):
+        time_s = samples.time_ns / NS_PER_S
+        at, turns = _shared(time_s, reference)
+        usable = is_usable(samples.stat[at], accept_modified=True) & np.isfinite(turns)
+        if usable.any():
+            phasors = samples.phasors[at[usable][-1]]
+            angles_deg = np.angle(phasors * turns[usable][-1], deg=True)
+            channels = zip(
+                samples.station.channels, _listed(np.abs(phasors)), _listed(angles_deg), strict=True
+            )
+            return [
+                {"name": printable(each.name), "kind": each.kind, "size": size, "angle_deg": angle_deg}
+                for each, size, angle_deg in channels
+                if size is not None
+            ]
+    return []
+
+
 def _relative_angle_deg(own: PlotBlock, reference: PlotBlock) -> tuple[Reals, Reals]:
-    """Only at the instants that both report: off nominal frequency, any other pair of frames would differ."""
+    at, turns = _shared(own.time_s, reference)
+    return own.time_s[at], np.angle(np.where(own.volts[at] == 0, np.nan, own.volts[at]) * turns, deg=True)
+
+
+def _shared(time_s: Reals, reference: PlotBlock) -> tuple[NDArray[np.intp], NDArray[np.complex128]]:
+    """Which of these instants the reference has, and what turns its voltage at each to zero degrees.
+
+    Off nominal frequency, any other pair of frames would differ.
+    """
     if not len(reference.time_s):
-        return np.empty(0), np.empty(0)
-    nearest = np.searchsorted(reference.time_s, own.time_s - _SAME_INSTANT_S).clip(
-        max=len(reference.time_s) - 1
-    )
-    shared = np.abs(reference.time_s[nearest] - own.time_s) <= _SAME_INSTANT_S
-    return own.time_s[shared], np.angle(own.volts[shared] * reference.volts[nearest[shared]].conj(), deg=True)
+        return np.empty(0, np.intp), np.empty(0, complex)
+    nearest = np.searchsorted(reference.time_s, time_s - _SAME_INSTANT_S).clip(max=len(reference.time_s) - 1)
+    at = np.flatnonzero(np.abs(reference.time_s[nearest] - time_s) <= _SAME_INSTANT_S)
+    return at, reference.volts[nearest[at]].conj()
 
 
 def _line(time_s: Reals, values: Reals) -> dict[str, list[float | None]]:

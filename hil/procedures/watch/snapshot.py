@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 from hil.procedures.watch.events import Announcement
 from hil.procedures.watch.station import PlotBlock
+from hil.procedures.watch.timeline import FleetTimeline, TimelineView
+from hil.sources.streams.samples import Samples
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,10 @@ class PmuRow:
     clock_band_us: float
     skew_ppm: float
     skew_sigma_ppm: float
+    fault_now: bool
+    alarms: Sequence[str]
+    judged_percent: float
+    neighbours: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -41,3 +47,6 @@ class Snapshot:
     event_counts: Mapping[tuple[str, str, str], int] = field(default_factory=dict)  # station, kind, severity
     complaints: Mapping[str, str | None] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    problems: Sequence[str] = ()  # of the watch itself, such as a full disk
+    recent: Mapping[str, Sequence[Samples]] = field(default_factory=dict)  # each station's last frames
+    timeline: TimelineView = field(default_factory=lambda: FleetTimeline().view())

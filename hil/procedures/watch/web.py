@@ -14,11 +14,12 @@ from urllib.parse import urlsplit
 
 from flask import Flask, Response, abort, request, send_file
 from waitress import wasyncore
+from waitress.channel import HTTPChannel
 from waitress.server import create_server
 
 from hil.errors import InputError
 from hil.procedures.watch.metrics import CONTENT_TYPE, metrics_text
-from hil.procedures.watch.page_state import page_state
+from hil.procedures.watch.page_state import page_state, timeline_state
 from hil.procedures.watch.snapshot import Snapshot
 
 _HEADERS = {
@@ -30,6 +31,7 @@ _HEADERS = {
     "Cache-Control": "no-cache",
 }
 _IDLE_S = 30  # after which a connection is closed
+MOST_CONNECTIONS = 100
 _LARGEST_BODY_BYTES = 1024  # no request needs one
 
 
@@ -70,22 +72,41 @@ def web_app(latest: Callable[[], Snapshot], host: str, host_names: Sequence[str]
     def plotly() -> Response:
         return send_file(plotly_script() or abort(404), "text/javascript")
 
-    drawing, drawn = threading.Lock(), list[tuple[Snapshot, list[str] | None, str]]()
+    # Readers that ask together share one answer, or they would hold up the events.
+    working, answers = threading.Lock(), dict[str, tuple[Snapshot, object, bytes]]()
+
+    def shared(name: str, asked: object, make: Callable[[Snapshot], bytes]) -> bytes:
+        with working:
+            snapshot = latest()
+            if name not in answers or answers[name][0] is not snapshot or answers[name][1] != asked:
+                answers[name] = snapshot, asked, make(snapshot)
+            return answers[name][2]
 
     @app.get("/state")
     def state() -> Response:
         chosen = request.args.getlist("pmu") if "chosen" in request.args else None
-        snapshot = latest()
-        with drawing:  # browsers that ask together share one answer, or they would hold up the events
-            if not (drawn and drawn[0][1] == chosen and drawn[0][0] is snapshot):
-                drawn[:] = [(snapshot, chosen, json.dumps(page_state(snapshot, chosen)))]
-            return Response(drawn[0][2], mimetype="application/json")
+        text = shared("state", chosen, lambda snapshot: json.dumps(page_state(snapshot, chosen)).encode())
+        return Response(text, mimetype="application/json")
+
+    @app.get("/timeline/<any(hour, day, month):span>")
+    def timeline(span: str) -> Response:
+        text = shared("timeline", span, lambda snapshot: json.dumps(timeline_state(snapshot, span)).encode())
+        return Response(text, mimetype="application/json")
 
     @app.get("/metrics")
     def metrics() -> Response:
-        return Response(metrics_text(latest()), content_type=CONTENT_TYPE)
+        return Response(shared("metrics", None, metrics_text), content_type=CONTENT_TYPE)
 
     return app
+
+
+class _ReplacingChannel(HTTPChannel):
+    """Takes the place of the one that has been still for longest, so stalled readers lock nobody out."""
+
+    def __init__(self, server: Any, *arguments: Any, **options: Any) -> None:
+        if len(others := server.active_channels.values()) >= MOST_CONNECTIONS:
+            min(others, key=lambda each: each.last_activity).handle_close()
+        super().__init__(server, *arguments, **options)
 
 
 @contextmanager
@@ -109,8 +130,10 @@ def serving(app: Flask, host: str, port: int) -> Iterator[str]:
         sockets=[listener],
         asyncore_use_poll=True,  # select() fails beside a thousand PMUs' sockets
         channel_timeout=_IDLE_S,
+        connection_limit=2 * MOST_CONNECTIONS,  # never reached, since `_ReplacingChannel` makes room
         max_request_body_size=_LARGEST_BODY_BYTES,
     )
+    server.channel_class = _ReplacingChannel
     thread = threading.Thread(target=server.run, name="watch page", daemon=True)
     thread.start()
     address, port = listener.getsockname()[:2]

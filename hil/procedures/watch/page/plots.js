@@ -1,7 +1,7 @@
 // The four plots. Plotly reads markup in its labels, so it is never given a station's name.
 
 // Okabe and Ito's colours, which the colour-blind can tell apart, with brown for their yellow.
-const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c613c"];
+export const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c613c"];
 const CONFIG = { displayModeBar: false, responsive: true };
 const colours = new Map();
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hil.procedures.watch.feed import Delivery
-from hil.procedures.watch.fleet import WatchSettings
 from hil.procedures.watch.monitor import Monitor
+from hil.procedures.watch.settings import WatchSettings
+from hil.procedures.watch.store import StateStore
 from hil.sources.streams.samples import Channel, Samples, Station
 
 START_S = 1_780_000_000
@@ -32,6 +33,9 @@ class Pmu:
     stat: object = never
     absent: object = never
     stamp_shift_s: object = never
+    gain: object = lambda time_s: 1 + never(time_s)
+    off_hz: object = never
+    delay_s: object = never
     rate: int = 25
     nominal_hz: float = 50.0
     channels: object = field(default=lambda time_s: (Channel("V1", "voltage", "+"),))
@@ -42,16 +46,16 @@ class Pmu:
         station = Station(self.name, self.channels(time_s[0]), self.nominal_hz, self.rate)
         noise = np.random.default_rng([zlib.crc32(self.name.encode()), number]).normal(0, 2e-4, (2, count))
         turns = (GRID_HZ - 50) * time_s - 50e-6 * self.error_us(time_s) + self.angle_deg / 360
-        volts = VOLTS * (1 + noise[0]) * np.exp(2j * np.pi * turns + 1j * noise[1])
+        volts = VOLTS * self.gain(time_s) * (1 + noise[0]) * np.exp(2j * np.pi * turns + 1j * noise[1])
         samples = Samples(
             station,
             _ns(time_s + self.stamp_shift_s(time_s)),
             np.tile(volts[:, None], len(station.channels)),
-            np.full(count, GRID_HZ),
+            GRID_HZ + self.off_hz(time_s),
             np.zeros(count),
             self.stat(time_s).astype(np.uint16),
             np.zeros(count, np.uint8),
-            _ns(time_s + LATENCY_S + np.abs(noise[0])),
+            _ns(time_s + LATENCY_S + self.delay_s(time_s) + np.abs(noise[0])),
         )
         return samples[self.absent(time_s) == 0]
 
@@ -64,13 +68,35 @@ def sound(count):
     return [Pmu(f"SOUND_{number}", 3.0 * number) for number in range(count)]
 
 
-def watched(pmus, seconds, **settings):
-    """The last snapshot, and all the events but those of joining."""
+def deliveries(pmus, start_s, end_s):
+    for number in range(start_s * DELIVERIES_A_SECOND, end_s * DELIVERIES_A_SECOND):
+        time_s = (number + 1) / DELIVERIES_A_SECOND + LATENCY_S
+        yield Delivery(START_S + time_s, time_s - start_s, [pmu.frames(number) for pmu in pmus])
+
+
+def watched(pmus, seconds, each=lambda monitor: None, **settings):
+    """The last snapshot, and all the events but those of joining. `each` is called after every delivery."""
     monitor, events = Monitor(WatchSettings(**settings)), []
-    for number in range(seconds * DELIVERIES_A_SECOND):
-        elapsed_s = (number + 1) / DELIVERIES_A_SECOND + LATENCY_S
-        events += monitor.add(Delivery(START_S + elapsed_s, elapsed_s, [pmu.frames(number) for pmu in pmus]))
+    for delivery in deliveries(pmus, 0, seconds):
+        events += monitor.add(delivery)
+        each(monitor)
     return monitor.snapshot(), [event for event in events if event.kind != "joined"]
+
+
+def restarted(pmus, spans_s, folder, forget=()):
+    """The same of a watch that runs for each span, and is then killed."""
+    events = []
+    for span_s in spans_s:
+        with StateStore(folder) as store:
+            monitor = Monitor(WatchSettings(), True, store.memory, store.latest_events(200), forget)
+            store.note(news := [it for delivery in deliveries(pmus, *span_s) for it in monitor.add(delivery)])
+            store.save(monitor.memory())
+        events += news
+    return monitor.snapshot(), [event for event in events if event.kind != "joined"]
+
+
+def told(events):
+    return [(each.station, each.kind) for each in events if each.kind != "suspect"]
 
 
 def row(snapshot, station):

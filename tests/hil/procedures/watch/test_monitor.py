@@ -5,16 +5,12 @@ import pytest
 
 from hil.procedures.watch import monitor
 from hil.procedures.watch.feed import Delivery
-from hil.procedures.watch.fleet import WatchSettings
 from hil.procedures.watch.page_state import page_state
+from hil.procedures.watch.settings import WatchSettings
 from hil.sources.streams.samples import Channel
-from tests.hil.procedures.watch.fleets import GRID_HZ, START_S, VOLTS, Pmu, row, sound, step, watched
+from tests.hil.procedures.watch.fleets import GRID_HZ, START_S, VOLTS, Pmu, row, sound, step, told, watched
 
 SYNC_LOST, DO_NOT_USE = 0x2000, 0xC000
-
-
-def told(events):
-    return [(each.station, each.kind) for each in events if each.kind != "suspect"]
 
 
 @pytest.mark.parametrize("at_s", [8.0, 8.9])
@@ -66,7 +62,7 @@ def test_a_newcomer_blinds_nobody_erases_no_fault_and_is_judged_too():
 def test_a_holdover_is_told_once_across_a_newcomer_and_again_when_it_ends():
     held = Pmu("A", stat=step(5, SYNC_LOST, 20), error_us=lambda t: step(5, 3, 20)(t) * (t - 5))
     _, events = watched([held, Pmu("NEW", absent=step(0, 1, 7)), *sound(3)], 24)
-    assert sorted(each.kind for each in events) == ["holdover", "holdover", "locked", "unlocked"]
+    assert sorted(each.kind for each in events) == ["holdover", "holdover", "locked", "recovered", "unlocked"]
     ended = next(each for each in events if each.end_s)
     assert (ended.start_s - START_S, ended.end_s - START_S) == pytest.approx((5, 20), abs=0.05)
 
@@ -127,7 +123,7 @@ def test_pmus_that_cannot_be_judged_are_shown_with_the_reason():
     changes = Pmu("CHANGES", channels=lambda t: (Channel("V1" if t < 4 else "VA", "voltage", "+"),))
     pmus = [Pmu("AMPS", channels=lambda t: current), Pmu("SIXTY", nominal_hz=60), changes, *sound(2)]
     snapshot, events = watched(pmus, 17)
-    assert told(events) == [("CHANGES", "reconfigured")]
+    assert told(events) == [("SIXTY", "frequency"), ("CHANGES", "reconfigured")]
     assert "no voltage phasor" in row(snapshot, "AMPS").diagnosis
     assert "50 Hz grid" in row(snapshot, "SIXTY").diagnosis
     assert row(snapshot, "CHANGES").clock_error_us == 0

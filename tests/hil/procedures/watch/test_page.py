@@ -58,7 +58,7 @@ def test_the_page_follows_the_watch_and_says_when_it_has_ended(browser, stepped)
             assert value(browser, f"$('#{plot} .js-line').length") == 3
         assert value(browser, "$('#clock')[0].data[3].y.at(-1)") == pytest.approx(30, abs=2)
         cells = value(browser, "$('tr.fault td').map((cell) => cell.textContent)")
-        assert cells[1:3] == [MARKUP, "stepped"] and cells[4] == "50.020"
+        assert cells[1:3] == [MARKUP, "stepped (now)"] and cells[4] == "50.020"
         assert f"{MARKUP} stepped by" in value(browser, "$('#events .fault')[0].textContent")
         assert value(browser, "$('img').length") == 0
 

@@ -1,11 +1,12 @@
 import json
 import socket
+from _thread import interrupt_main
 
 import pytest
 
 import hil
 from hil.procedures.watch.events import Announcement, EventFile
-from hil.procedures.watch.fleet import WatchSettings
+from hil.procedures.watch.settings import WatchSettings
 from hil.procedures.watch.watch import watch
 
 SCENARIO = """
@@ -85,7 +86,7 @@ def test_a_source_that_is_out_holds_up_no_other_and_ctrl_c_ends_normally():
     def on_event(event):
         events[event.kind] = event.station
         if events.keys() >= {"joined", "source_down"}:
-            raise KeyboardInterrupt
+            interrupt_main()
 
     with socket.socket() as closed, hil.serve({"pmu": [{"station": "NORTH"}]}) as served:
         closed.bind(("127.0.0.1", 0))
