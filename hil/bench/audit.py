@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from hil.bench.reports import Reports
 from hil.bench.signal import Floats
 from hil.sources.quality import is_locked, is_usable
-from pmu_emulator.c37118 import stat
+from pmu_emulator.c37118 import stat, time_quality
 from pmu_emulator.timing import NS_PER_S
 
 Mask = NDArray[np.bool_]
@@ -18,6 +18,7 @@ Integers = NDArray[np.int64]
 
 _MOST_JITTER_S = 0.25  # of frames that come at their own pace, and not in a burst
 _LONGEST_OVERTAKING_S = 60  # no network holds one frame for longer while it delivers others
+_CUT_FRAMES = 2  # a recording may begin and end in mid-frame
 _WORST_LOCKED_STAT_CODE = 3  # bits 8-6: under 10 µs, as `is_locked` asks of FRACSEC
 
 
@@ -80,7 +81,9 @@ class Audit:
     off_grid: int
     reused_tags: int  # on another measurement than their first
     jump_s: float  # the first jump of the tags against their arrival; 0 if there is none
-    recurring: bool  # it sent corrupt or flagged frames on more than one occasion
+    sent_flawed: bool  # the PMU sent corrupt or flagged frames, which unlike loss are no network's doing
+    overtaken: int
+    leap_flagged: int
     timed: int
     least_latency_s: float
     most_latency_s: float
@@ -129,8 +132,12 @@ def audit_frames(
     flagged = due & ((settled & ~valid) | (needs_lock & ~locked))
     # A concentrator's filler stands for a frame that the network lost.
     own_flags = flagged & (has_value | (log.stat & stat.DATA_ERROR != stat.TEST_MODE))
+    own_flags &= ~(valid & np.logical_and.accumulate(~locked))  # it was not given the time to lock
     loose = (log.stat & stat.TIME_ERROR) >> 6 > _WORST_LOCKED_STAT_CODE
     loose |= log.stat & stat.UNLOCKED != 0
+    # The frame that an outage or the recording's end cuts short is not the PMU's doing.
+    is_damaged = (log.corrupt > 0) & (_missing_before(log.time_ns, rate) <= log.corrupt)
+    announces_leap = log.time_quality & (time_quality.LEAP_PENDING | time_quality.LEAP_OCCURRED) != 0
     tag_s = (log.time_ns - log.time_ns[:1]) / NS_PER_S
     arrival_s = tag_s + log.latency_s if paced_s is None else paced_s
     jump_s, reused, lost, repeated = 0.0, 0, 0, 0
@@ -152,7 +159,9 @@ def audit_frames(
         off_grid=int((~log.on_grid & (log.stat & stat.SORTED_BY_ARRIVAL == 0)).sum()),
         reused_tags=reused,
         jump_s=jump_s,
-        recurring=max(_occasions(own_flags), int(np.count_nonzero(log.corrupt))) > 1,
+        sent_flawed=bool(own_flags.any() or is_damaged[:-1].any()),
+        overtaken=0 if jump_s or has_leap_second else int((np.diff(tag_s[due]) < 0).sum()),
+        leap_flagged=0 if has_leap_second else int((due & announces_leap).sum()),
         timed=len(latency_s),
         least_latency_s=float(latency_s.min(initial=math.inf)),
         most_latency_s=float(latency_s.max(initial=-math.inf)),
@@ -160,16 +169,22 @@ def audit_frames(
     )
 
 
-def _occasions(frames: Mask) -> int:
-    return int(np.count_nonzero(np.diff(frames.astype(np.int8), prepend=0) > 0))
+def _missing_before(time_ns: Integers, rate: int) -> Floats:
+    return np.asarray(np.maximum(np.rint(np.diff(time_ns, prepend=time_ns[:1]) / NS_PER_S * rate) - 1, 0))
 
 
 def _in_shortest_gaps(count: int, time_ns: Integers, rate: int) -> Integers:
-    """The reader counts damaged frames but cannot date them. Each leaves a gap; an outage, a longer one."""
-    missing = np.maximum(np.rint(np.diff(time_ns, prepend=time_ns[:1]) / NS_PER_S * rate) - 1, 0)
+    """The reader counts damaged frames but cannot date them. Each leaves a gap; an outage, a longer one.
+
+    Those that left none may have come at any time.
+    """
+    missing = _missing_before(time_ns, rate)
     order, placed = np.argsort(missing, kind="stable"), np.zeros(len(time_ns), np.int64)
     placed[order] = np.diff(np.minimum(np.cumsum(missing[order]), count), prepend=0)
-    placed[-1:] += count - placed.sum()
+    if (gapless := count - int(placed.sum())) > _CUT_FRAMES and len(placed):
+        np.add.at(placed, np.arange(gapless) * len(placed) // gapless, 1)
+    else:
+        placed[-1:] += gapless
     return placed
 
 

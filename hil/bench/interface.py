@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Protocol
 from pydantic import Field
 
 from hil.bench.signal import INPUTS, Floats
-from hil.errors import InputError
+from hil.errors import BenchError, InputError
 from pmu_emulator.timing import NS_PER_S
 from pmu_emulator.waveform_level.settings import RENAMED_KEYS
 
@@ -78,7 +78,8 @@ class Setup:
         gains, delays_us: By input, a calibration that the source could not apply: what arrives over the
             signal, and how late.
         unproven: Why this bench can neither pass nor fail a PMU, if so.
-        highest_hz: The source's bandwidth. Signals beyond it are not run, and bar a pass.
+        highest_hz: The source's bandwidth. Signals beyond it are not run, and bar a pass. Without it,
+            harmonics pass only in `modelled_time`.
         input_rate_hz: If the PMU's input is sampled values, their rate. Tones from half of it up are
             not applicable.
 
@@ -211,6 +212,12 @@ class Capture:
     reference: Received | None = None
     loss_percent: float = 0.0  # of the magnitude, beyond the uncertainty, from a waveform of few points
     sources_are_locked: bool = True  # known, so that a drift can only be the PMU's
+
+
+class UnconfirmedError(BenchError):
+    """The signal may not have been played. What came back still shows the PMU's tags and checksums."""
+
+    captures: Sequence[Capture] = ()
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,9 @@ format_version = 2
 [ambient]
 # temperature_c =
 # humidity_percent =
+
+[bench_faults]            # why a playing's flaws were not the PMU's; the report prints it
+# "P60-30-01.cfg of run.pcap" = "the antenna was unplugged"
 """
 
 _WIDEST_OFFSET_HZ = 5  # of a fundamental from nominal, in any test
@@ -122,6 +125,7 @@ class PlayerFile(Strict):
     calibration: dict[_Input, _OutputKeys] = Field(default_factory=dict)
     pmu: _Pmu = _Pmu()
     ambient: _AmbientKeys = _AmbientKeys()
+    bench_faults: dict[str, Annotated[str, Field(pattern=r"\S")]] = Field(default_factory=dict)
 
     def setup(self, exported: Setup, nominal_hz: int, ideal: bool) -> Setup:
         """The bench as it was. An `ideal` player needs no calibration, and has no uncertainty."""
@@ -177,8 +181,7 @@ class PlayerFile(Strict):
                 f"the player's resampling leaves {100 * share:.0f} % of {signal.highest_hz:g} Hz; "
                 f"export with --sample-rate {own_hz}"
             )
-        # Version 1 had no key for the rate, and its verdicts stand.
-        unknown = own_hz is None and self.format_version > 1 and not ideal
+        unknown = own_hz is None and not ideal
         if (
             unknown
             and Resampling(file_hz, file_hz + 1, "linear").error(signal).tone_share < _LEAST_TONE_SHARE

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from hil.bench.bus_waveform import BusWaveform
-from hil.bench.interface import Bench, Capture, Mode, Playable, Received, Setup
+from hil.bench.interface import Bench, Capture, Mode, Playable, Received, Setup, UnconfirmedError
 from hil.bench.reports import Reports
 from hil.bench.rig.description import PROBE_S, device_of, facts_of, setup_of
 from hil.bench.rig.file import RigLike, find_rig, load_rig
@@ -91,16 +91,22 @@ class _RigBench(Bench):
         self, signal: Playable, antenna_off_s: tuple[int, int] | None = None, leap_at_s: int | None = None
     ) -> Capture:
         assert isinstance(signal, Signal)
-        rig = self.source.rig
-        capture, reports = self._played(signal, antenna_off_s)
-        if rig.may_drift_unseen:
-            # Only on a plain sine at nominal frequency are the PMU's own errors too steady to pass for drift.
-            plain = replace(signal, frequency_hz=signal.nominal_hz, change=None)
-            probe, reports = (
-                (capture, reports) if plain == signal else self._played(replace(plain, duration_s=PROBE_S))
-            )
-            confirm_lock(reports, rig.wires_to(self.source.pmu.station), probe.origin_ns)
-        return capture
+        rig, captures = self.source.rig, list[Capture]()
+        try:
+            reports = self._played(signal, captures, antenna_off_s)
+            if rig.may_drift_unseen:
+                # Only on a plain nominal sine are the PMU's own errors too steady to pass for drift.
+                plain = replace(signal, frequency_hz=signal.nominal_hz, change=None)
+                if plain != signal:
+                    reports = self._played(replace(plain, duration_s=PROBE_S), captures)
+                confirm_lock(reports, rig.wires_to(self.source.pmu.station), captures[-1].origin_ns)
+        except BenchError as error:
+            if not captures:
+                raise
+            unconfirmed = UnconfirmedError(*error.args)
+            unconfirmed.captures = captures
+            raise unconfirmed from error
+        return captures[0]
 
     def _demands(self, signals: Mapping[str, Playable]) -> dict[str, dict[Wire, TerminalSignal]]:
         rig = self.source.rig
@@ -109,13 +115,15 @@ class _RigBench(Bench):
         }
 
     def _played(
-        self, signal: Signal, antenna_off_s: tuple[int, int] | None = None
-    ) -> tuple[Capture, Reports]:
+        self, signal: Signal, captures: list[Capture], antenna_off_s: tuple[int, int] | None = None
+    ) -> Reports:
+        """What came back is added to `captures` before anything is confirmed."""
         capture = super().measure(signal) if antenna_off_s is None else self._holdover(signal, antenna_off_s)
+        captures.append(capture)
+        if antenna_off_s is not None:
+            self._confirm_switch(capture)
         self.source.sources.confirm()
-        return capture, self._witnessed(
-            capture, self.source.pmu, demands_of(signal, self.source.rig, self.source.pmu)
-        )
+        return self._witnessed(capture, self.source.pmu, demands_of(signal, self.source.rig, self.source.pmu))
 
     def _witnessed(self, capture: Capture, pmu: RigPmu, demands: Mapping[Wire, TerminalSignal]) -> Reports:
         rig, origin_ns = self.source.rig, capture.origin_ns
@@ -136,9 +144,12 @@ class _RigBench(Bench):
         assert self.switch is not None and antenna_off_s[1] == signal.duration_s
         self.switch.stand_by()
         try:
-            capture = super().measure(signal, antenna_off_s)
+            return super().measure(signal, antenna_off_s)
         finally:
             self.switch.give_back()
+
+    def _confirm_switch(self, capture: Capture) -> None:
+        assert self.switch is not None
         pmu = self.source.pmu
         reports = heard(capture.pmu, pmu)
         if not self.switch.confirms and is_locked(reports.stat, reports.time_quality).all():
@@ -146,7 +157,6 @@ class _RigBench(Bench):
                 f"{pmu.station} never flagged the loss of its time source: either it hides that, or "
                 f"{pmu.switch_name} did not act; give the switch a `query`, which tells them apart"
             )
-        return capture
 
     def _without_antenna(self, origin_ns: int, from_s: int, until_s: int) -> list[Sequence[Received]]:
         assert self.switch is not None

@@ -34,7 +34,11 @@ def obstacle(rig: RigFile, demands: Mapping[Wire, TerminalSignal]) -> str | None
 
 def program_for(rig: RigFile, wire: Wire, demand: TerminalSignal) -> Program:
     if demand.shape is not None:
-        return _arbitrary(rig.source_named(wire.source), wire, demand.shape)
+        source = rig.source_named(wire.source)
+        # A virtual generator holds each sample, even where it stands in for an ideal source.
+        return _arbitrary(
+            source, wire, demand.shape, source.sample_delay if rig.virtual else source.lag_samples
+        )
     lead_deg = 360 * demand.frequency_hz * wire.delay_us / 1e6
     angle_deg = math.degrees(cmath.phase(demand.phasor)) + lead_deg
     return Sine(demand.frequency_hz, abs(demand.phasor) / _ratio(wire), angle_deg)
@@ -140,11 +144,11 @@ def _layout(source: Source, shape: Shape) -> tuple[Fraction, int]:
     return period_s, int(rate_hz * period_s)
 
 
-def _arbitrary(source: Source, wire: Wire, shape: Shape) -> Arbitrary:
+def _arbitrary(source: Source, wire: Wire, shape: Shape, lag_samples: float) -> Arbitrary:
     """It begins at a zero crossing, since a waiting generator holds its first sample."""
     period_s, count = _layout(source, shape)
     rate_hz = float(count / period_s)
-    lag_s = wire.delay_us / 1e6 + source.lag_samples / rate_hz
+    lag_s = wire.delay_us / 1e6 + lag_samples / rate_hz
     earliest = max(0, math.ceil((SHORTEST_DELAY_S + lag_s) * rate_hz))
     spare = math.ceil(_START_S * rate_hz)
     values = shape.samples(rate_hz, count + spare)

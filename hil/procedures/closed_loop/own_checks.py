@@ -36,10 +36,10 @@ def with_own_errors(result: Result, scenario: Scenario, real: RealPmus) -> Resul
     for pmu, outcome in zip(scenario.pmus(), result.data["pmus"], strict=True):
         values = dict.fromkeys(_OWN_COLUMNS, math.nan)
         if (own := real.own.get(pmu.station)) is not None:
-            fe, rfe = _rate_errors(own)
+            fe, rfe = own.rate_errors()
             checks += _own_checks(pmu, own, outcome, real.wander_limits_us[pmu.station], (fe, rfe))
             values |= _own_values(own) | {"own_fe_hz": fe.worst, "own_rfe_hz_s": rfe.worst}
-            notes += _not_judged(own, (fe, rfe))
+            notes += _not_judged(own)
         outcomes.append({**outcome, **values})
     table = Table(
         "Own errors of the PMUs on the rig",
@@ -72,19 +72,18 @@ def _open_voltages(own: OwnError) -> list[str]:
     return unwired if {"V1", *unwired} & set(own.played.reports.offered) else []
 
 
-def _rate_errors(own: OwnError) -> tuple[RateError, RateError]:
-    return (RateError(math.nan, None),) * 2 if _open_voltages(own) else own.rate_errors()
+def _rate_checks(own: OwnError, rates: Sequence[RateError]) -> Iterator[Check]:
+    unwired = _open_voltages(own)
+    for check in (each.check for each in rates):
+        if unwired and check.verdict == Verdict.FAIL:
+            detail = f"beyond the limit, but nothing is wired to {', '.join(unwired)}, which may upset it"
+            yield replace(check, verdict=Verdict.INCONCLUSIVE, detail=detail)
+        else:
+            yield check
 
 
-def _not_judged(own: OwnError, rates: Sequence[RateError]) -> Iterator[str]:
+def _not_judged(own: OwnError) -> Iterator[str]:
     played = own.played
-    if left_out := [
-        name for name, each in zip(("frequency", "ROCOF"), rates, strict=True) if each.check is None
-    ]:
-        why = "its filter spreads the jumps over most of its frames"
-        if unwired := _open_voltages(own):
-            why = f"nothing is wired to {', '.join(unwired)}"
-        yield f"Not judged: the {' and '.join(left_out)} of {played.station}, since {why}."
     if not played.channels("I") and any(name[0] == "I" for name in played.reports.offered):
         why = played.without_currents or "none is wired"
         yield f"Not judged: the currents of {played.station}, since {why}."
@@ -105,7 +104,7 @@ def _own_checks(
         checks.append(own.lock_check())
     if not known & _STATUSES_OF_WANDER:
         checks += [own.wander_check(wander_limit_us), stamps_check(own.played, audit, own.rate)]
-        checks += [each.check for each in rates if each.check]
+        checks += _rate_checks(own, rates)
     if not known and (frames := frames_check(pmu.station, audit)):
         checks.append(frames)
     unexplained = outcome["status"] in FAULTS and not imposed and not pmu.expect

@@ -22,7 +22,7 @@ class RateError:
     """Of frequency or of ROCOF."""
 
     worst: float  # of the frames that are clear of the jumps; NaN if too few are
-    check: Check | None  # None if it could not be judged
+    check: Check
 
 
 def rate_errors(
@@ -84,7 +84,8 @@ def _judged(
             float(errors[worst]), Check(name, float(errors[worst]), limit, unit, Verdict.FAIL, detail, kind)
         )
     if not len(clear) or clear.mean() < _LEAST_CLEAR_SHARE:
-        return RateError(math.nan, None)
+        detail = "not judged, since its filter spreads the jumps over most of its frames"
+        return RateError(math.nan, Check(name, None, limit, unit, Verdict.INCONCLUSIVE, detail, kind))
     if math.isnan(size := float(errors[clear].max())):
         return RateError(
             size, Check.at_most(name, None, limit, unit, detail="frames lack this value", kind=kind)

@@ -17,6 +17,8 @@ from hil.procedures.compliance.editions import IN_FORCE, Edition, HarmonicPhase,
 from hil.procedures.compliance.plan import Point, is_near_nominal
 from hil.procedures.compliance.suite import TESTS, chosen_tests, make_plan, tests_for
 
+NO_BANDWIDTH = "the bench states no bandwidth (highest_hz), so the harmonics may not have reached the PMU"
+
 
 @dataclass(frozen=True)
 class Ambient:
@@ -132,6 +134,12 @@ class Campaign:
         """Earlier releases planned none."""
         tested = [point for point in self.points if point.test == "frequency"]
         return bool(tested) and not any(map(is_near_nominal, tested))
+
+    @property
+    def lacks_bandwidth(self) -> bool:
+        """No PMU shows that an amplifier removed a harmonic, so a bench must say what it can play."""
+        is_stated = self.setup.highest_hz is not None or self.setup.modelled_time or self.playlist is not None
+        return "harmonics" in self.tests and not is_stated
 
     def differences(self, other: "Campaign") -> list[str]:
         """Why the one cannot continue the other."""

@@ -34,7 +34,9 @@ def plan_result(campaign: Campaign) -> Result:
         data={"signal_s": campaign.signal_s, "bench_s": bench_s, "tests": tests},
         notes=[
             f"Nothing was measured. On a real bench the {len(campaign.points)} points take about "
-            f"{clock_time(bench_s)} (h:mm:ss), with {overhead_s:g} s to start each."
+            f"{clock_time(bench_s)} (h:mm:ss), with {overhead_s:g} s to start each.",
+            *["The harmonics cannot pass until the bench states its bandwidth (highest_hz)."]
+            * campaign.lacks_bandwidth,
         ],
         sections=[
             bench_table(campaign),

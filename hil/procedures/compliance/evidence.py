@@ -29,13 +29,14 @@ class Evidence:
     ideal_player: bool = False
     played_files: Sequence[Audited] = ()
     recordings: Sequence[RecordingAccount] = ()
+    unconfirmed: Sequence[Audited] = ()
 
     @property
     def audits(self) -> Sequence[Audited]:
         """Between them they hold every frame that counts."""
         if self.campaign.playlist is not None:
             return self.played_files
-        return [Audited.of_point(seen) for seen in self.observations]
+        return [*map(Audited.of_point, self.observations), *self.unconfirmed]
 
     @property
     def frames(self) -> dict[str, int]:

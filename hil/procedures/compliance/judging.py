@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hil.procedures.compliance.campaign import Campaign
+from hil.procedures.compliance.campaign import NO_BANDWIDTH, Campaign
 from hil.procedures.compliance.findings import JudgedTest
 from hil.procedures.compliance.observation import Observation
 from hil.procedures.compliance.plan import Point
@@ -71,6 +71,8 @@ def _judge_test(
         outcome.doubts += dict.fromkeys(
             doubt for seen in observations for doubt in _unseen_inputs(campaign, seen)
         )
+        if test == "harmonics" and campaign.lacks_bandwidth:
+            outcome.doubts.append(NO_BANDWIDTH)
         outcome.bench_causes = _open_voltage_inputs(campaign, observations[0])
         if unproven := campaign.setup.unproven:
             outcome.doubts.append(unproven)

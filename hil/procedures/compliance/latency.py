@@ -49,6 +49,7 @@ def _judge_arrivals(outcome: JudgedTest) -> None:
         doubt, guard = "the clock that timed the arrivals is not known to follow UTC", math.inf
     elif shortest < -guard:
         doubt = "reports came before their time tags, so this computer's clock or the PMU's is wrong"
+        guard = guard if longest > 0 else math.inf
     elif shortest == longest == 0:
         doubt = "the arrival times are copies of the time tags, as in a capture made from a table"
     limit = outcome.limits.get(outcome.test, "latency_ms")

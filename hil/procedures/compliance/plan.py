@@ -11,7 +11,8 @@ from hil.procedures.compliance.editions import Edition, HarmonicPhase
 STEP_RUNS = 10
 LATENCY_REPORTS = 1000
 VERNIER_HZ = 0.73  # off nominal, to show a clock that is wrong by whole cycles or whole seconds
-_NEAR_NOMINAL_HZ = (-0.04, -0.02, -0.01, 0.01, 0.02, 0.04)  # where grids run, and a dead band would hide
+# Where grids run, and a dead band would hide. The nearest is just beyond the limit of FE.
+_NEAR_NOMINAL_HZ = (-0.04, -0.02, -0.006, 0.006, 0.02, 0.04)
 _POINT_S = 5
 _CLOCK_S = 10
 _HOLDOVER_S = 70  # lost sync must be flagged within a minute

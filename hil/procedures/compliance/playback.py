@@ -23,7 +23,7 @@ from hil.procedures.compliance.played_files import (
     AuditedFile,
     audit_files,
     with_remedies,
-    without_the_pmus_drift,
+    with_time_errors,
 )
 from hil.procedures.compliance.recorded import Recorded, RecordingAccount, with_shared_flags
 from hil.procedures.compliance.store import Store
@@ -106,16 +106,24 @@ class PlayedCampaign:
     def evidence(self) -> Evidence:
         campaign, exported = self._campaign, self._exported
         files = audit_files(self._recorded.file_playings(), exported)
-        files = without_the_pmus_drift(files, exported.mode.nominal_hz)
+        if not self._ideal:
+            files = with_time_errors(files, self._file, exported)
+        if unknown := self._file.bench_faults.keys() - {each.place for each in files}:
+            self._notes.append(f"{FILE_NAME} has a bench fault for {min(unknown)!r}, which is no playing.")
+        set_aside: set[int] = set()
         playings: dict[int, list[Observation]] = {}
         unaudited: list[tuple[int, Observation]] = []
         points, old_frames = Counter[tuple[str, str]](), Counter[str]()
         for playing, provenance in with_shared_flags(self._recorded.playings()):
             if (point := exported.points[playing.point]) not in self._judged:
                 continue
+            file = _file_that_held(playing, files)
+            end_ns = playing.origin_ns + point.signal.duration_s * NS_PER_S
+            if file and end_ns > file.time_error.unjudged_from_ns:
+                set_aside.add(playing.point)
+                continue
             reports = provenance.reports(playing.samples, self._setup.channels)
             seen = observe_timed(point, reports, playing.origin_ns, campaign.mode, self._setup)
-            file = _file_that_held(playing, files)
             playings.setdefault(playing.point, []).append(replace(seen, player=self._error(playing, file)))
             points[provenance.recording, provenance.sha256] += 1
             if file is None:
@@ -126,8 +134,8 @@ class PlayedCampaign:
         timed = [np.isfinite(seen.latency_s).any() for seen in observations if seen.point.test == "latency"]
         if timed and not any(timed):
             campaign = replace(campaign, not_run={**campaign.not_run, "latency": _NO_ARRIVALS})
-        audits = list(with_remedies(files))
-        replays = list(self._replays(playings, list(zip(files, audits, strict=True))))
+        audits = list(with_remedies(files, self._file.bench_faults))
+        replays = list(self._replays(playings, set_aside, list(zip(files, audits, strict=True))))
         for index, seen in unaudited:
             audits.append(Audited.of_point(seen, any(not each.audit.flaws for each in playings[index])))
         accounts = self._recorded.accounts()
@@ -154,16 +162,20 @@ class PlayedCampaign:
         end_s += signals[playing.point].duration_s
         drift_ppm = self._file.uncertainty.drift_ppm
         time_us = drift_ppm * end_s
-        if file and file.drift:
-            drift_ppm = max(drift_ppm, abs(file.drift.ppm))
-            time_us = max(time_us, file.drift.gathered_us(file.start_ns, file.start_ns + end_s * NS_PER_S))
+        if file and (drift := file.time_error.drift):
+            drift_ppm = max(drift_ppm, abs(drift.ppm))
+            time_us = max(time_us, drift.gathered_us(file.start_ns, file.start_ns + end_s * NS_PER_S))
         resampled = self._file.resampling_error(signals[playing.point], self._playlist.sample_rate_hz)
         return replace(resampled, drift_ppm=drift_ppm, time_us=time_us)
 
     def _replays(
-        self, playings: dict[int, list[Observation]], files: Sequence[tuple[AuditedFile, Audited]]
+        self,
+        playings: dict[int, list[Observation]],
+        set_aside: set[int],
+        files: Sequence[tuple[AuditedFile, Audited]],
     ) -> Iterator[Replay]:
         troubles, listed = self._recorded.troubles(), set()
+        troubles |= dict.fromkeys(set_aside, "ambiguous: its time error may be the player's")
         for index, point in enumerate(self._exported.points):
             # Playing again cannot mend time tags that are off the grid.
             done = any(seen.is_whole or seen.off_grid for seen in playings.get(index, ()))
@@ -173,35 +185,26 @@ class PlayedCampaign:
                 reason = spoiled if index in playings else troubles.get(index, "missing")
                 yield Replay(f"{file.name}.cfg", point.test, point.label, reason)
         for played, audited in files:
-            lasting = played.audit.recurring or played.audit.has_wrong_tags
-            if played.audit.flaws and not (audited.mended or lasting or played.file in listed):
+            lasting = (played.may_be_the_pmus and not audited.bench_fault) or played.audit.has_wrong_tags
+            flaws = f"frames: {played.audit.flaws}" if played.audit.flaws else audited.time_doubt
+            if flaws and not (audited.mended or lasting or played.file in listed):
                 listed.add(played.file)
-                yield Replay(f"{played.file.name}.cfg", "", "the whole file", f"frames: {played.audit.flaws}")
+                yield Replay(f"{played.file.name}.cfg", "", "the whole file", flaws)
 
     def _on_the_player(self, observations: Sequence[Observation]) -> Iterator[str]:
-        rate_hz, player = self._playlist.sample_rate_hz, self._file.player
         drift = max(
             (seen.player for seen in observations), key=lambda each: each.time_us, default=PlayerError()
         )
         if drift.time_us > allowed_drift_us(nominal_hz := self._exported.mode.nominal_hz):
             yield (
                 f"A time error grows through each file, by {drift.drift_ppm:.2g} µs a second to "
-                f"{drift.time_us:.3g} µs. It is laid to the player's sample clock, and widens the "
-                f"uncertainty. {against_drift(drift.drift_ppm, nominal_hz)}"
+                f"{drift.time_us:.3g} µs. It widens the uncertainty, as the player's sample clock can cause "
+                f"that. {against_drift(drift.drift_ppm, nominal_hz)}"
             )
         if any(seen.player.spurs for seen in observations):
             yield (
                 f"The player resamples the files, whose spurs widen the uncertainty. Export again with "
-                f"--sample-rate {player.sample_rate_hz}."
-            )
-        elif (
-            player.sample_rate_hz is None
-            and not self._ideal
-            and any(seen.point.test == "harmonics" for seen in observations)
-        ):
-            yield (
-                f"{FILE_NAME} does not give the player's sample_rate_hz. Unless it is {rate_hz}, as in the "
-                "files, the high harmonics may have been played too small."
+                f"--sample-rate {self._file.player.sample_rate_hz}."
             )
 
     def _limitations(

@@ -1,15 +1,14 @@
-"""Each playing of an exported file: its audit, whether another makes up for its flaws, and its drift."""
+"""Each playing of an exported file: its audit, whether another makes up for its flaws, and its time error."""
 
-import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
 
 from hil.bench.audit import Audit, Mask, audit_frames
-from hil.bench.player.errors import Drift, carries_on
-from hil.bench.player.marks import LOW_LEVELS
+from hil.bench.player.file import FILE_NAME, PlayerFile
+from hil.bench.player.marks import LOW_LEVELS, Mark
 from hil.bench.player.playlist import PlayedFile
 from hil.bench.player.recordings import Provenance
 from hil.bench.player.tracking import FilePlaying
@@ -17,6 +16,7 @@ from hil.bench.signal import Floats
 from hil.procedures.compliance.campaign import Campaign
 from hil.procedures.compliance.plan import settling_s
 from hil.procedures.compliance.stream import Audited
+from hil.procedures.compliance.time_errors import PlayingTime, TimeError, TimeErrors
 from pmu_emulator.timing import NS_PER_S
 
 _SLIP_REPORTS = 2  # each mark's row is known to one
@@ -29,7 +29,17 @@ class AuditedFile:
     start_ns: int
     points: tuple[int, ...]  # those between its first mark found and its last
     audit: Audit
-    drift: Drift | None
+    marks: tuple[Mark, ...]
+    time_error: TimeError = field(default_factory=TimeError)
+
+    @property
+    def place(self) -> str:
+        return f"{self.file.name}.cfg of {self.provenance.recording}"
+
+    @property
+    def may_be_the_pmus(self) -> bool:
+        """Then playing again does not mend it, unless the lab owns to a fault of the bench."""
+        return self.audit.sent_flawed or bool(self.time_error.doubt)
 
 
 def audit_files(playings: Iterable[tuple[FilePlaying, Provenance]], campaign: Campaign) -> list[AuditedFile]:
@@ -54,7 +64,7 @@ def audit_files(playings: Iterable[tuple[FilePlaying, Provenance]], campaign: Ca
                 start_ns=first.start_ns - starts_s[first.number] * NS_PER_S,
                 points=file.points[first.number - file.first_mark : last.number - file.first_mark],
                 audit=audit,
-                drift=Drift.of(playing.marks, campaign.mode.nominal_hz),
+                marks=playing.marks,
             )
         )
     return sorted(files, key=lambda each: each.start_ns)
@@ -93,38 +103,45 @@ def _paced_s(playing: FilePlaying, starts_s: dict[int, int], rate: int) -> Float
     return np.cumsum(steps_s)
 
 
-def with_remedies(files: Sequence[AuditedFile]) -> Iterator[Audited]:
-    """A flaw that may be the bench's is mended by a playing without any. Flawed playings do not add up."""
+def with_remedies(files: Sequence[AuditedFile], bench_faults: Mapping[str, str]) -> Iterator[Audited]:
+    """A flaw of the bench or network is mended by a playing without any. Flawed playings do not add up."""
     # A copy that was saved without the flags is no new playing.
     flagged = [each for each in files if each.audit.flagged]
     flawless = {
         point
         for each in files
-        if not each.audit.flaws and not any(_same_playing(each, other) for other in flagged)
+        if not (each.audit.flaws or each.time_error.doubt)
+        and not any(_same_playing(each, other) for other in flagged)
         for point in each.points
     }
     for each in files:
-        recording, name = each.provenance.recording, f"{each.file.name}.cfg"
+        owned = bench_faults.get(each.place, "")
+        stands = each.may_be_the_pmus and not owned
         remedy = "play the file again"
-        if each.audit.recurring:
+        if stands:
             remedy = (
-                "that recurs, so playing again does not mend it. If the bench was at fault, "
-                f"delete {recording} under recorded/"
+                "that may be the PMU's doing, so playing again does not mend it. If it was the bench's, "
+                f"say so under [bench_faults] in {FILE_NAME}"
             )
-        mended = not each.audit.recurring and flawless >= set(each.points or each.file.points)
-        yield Audited(f"{name} of {recording}", each.audit, mended, remedy, each.provenance.sha256)
+        yield Audited(
+            each.place,
+            each.audit,
+            mended=not stands and flawless >= set(each.points or each.file.points),
+            remedy=remedy,
+            recording=each.provenance.sha256,
+            time_doubt=each.time_error.doubt,
+            bench_fault=owned and f"the lab states: {owned}",
+        )
 
 
 def _same_playing(one: AuditedFile, other: AuditedFile) -> bool:
     return one.file == other.file and abs(one.start_ns - other.start_ns) < NS_PER_S
 
 
-def without_the_pmus_drift(files: Sequence[AuditedFile], nominal_hz: int) -> list[AuditedFile]:
-    """A drift that carries on from one file into the next is the PMU's, and excuses nothing."""
-    drifting = [(at, each.drift) for at, each in enumerate(files) if each.drift is not None]
-    own: set[int] = set()
-    for (before, earlier), (after, later) in pairwise(drifting):
-        alike = math.isclose(earlier.ppm, later.ppm, rel_tol=0.5)
-        if alike and carries_on(earlier, later, (files[before].start_ns, files[after].start_ns), nominal_hz):
-            own |= {before, after}
-    return [replace(each, drift=None) if at in own else each for at, each in enumerate(files)]
+def with_time_errors(
+    files: Sequence[AuditedFile], player: PlayerFile, campaign: Campaign
+) -> list[AuditedFile]:
+    assert campaign.playlist is not None
+    playings = [PlayingTime(each.start_ns, each.marks) for each in files]
+    errors = TimeErrors(playings, player, campaign.playlist.sample_rate_hz, campaign.mode.nominal_hz)
+    return [replace(each, time_error=errors.of(at)) for at, each in enumerate(files)]

@@ -15,7 +15,6 @@ from hil.procedures.compliance.campaign import Ambient, Campaign, Request, plan_
 from hil.procedures.compliance.definition import Control
 from hil.procedures.compliance.device import PmuChoice, ideal_bench
 from hil.procedures.compliance.dry_run import plan_result
-from hil.procedures.compliance.evidence import Evidence
 from hil.procedures.compliance.limits import load_limits
 from hil.procedures.compliance.progress import Progress, no_progress
 from hil.procedures.compliance.quantities import Limits
@@ -193,8 +192,7 @@ class _Job:
             raise
 
     def _result(self, session: Session) -> Result:
-        evidence = Evidence(session.campaign, session.observations, session.exchanges, session.notes)
-        return campaign_result(evidence, self.limits)
+        return campaign_result(session.evidence(), self.limits)
 
 
 def _open_virtual_rig(

@@ -7,13 +7,15 @@ from functools import partial
 from itertools import accumulate, groupby
 
 from hil.bench.emulated import ALGORITHM_KEY
-from hil.bench.interface import Bench, Capture, Mode, Setup
+from hil.bench.interface import Bench, Capture, Mode, Setup, UnconfirmedError
 from hil.errors import BenchError, HilError, InputError
 from hil.procedures.compliance.campaign import Campaign, Resumption
+from hil.procedures.compliance.evidence import Evidence
 from hil.procedures.compliance.isolation import WorkerDiedError, isolated_map
 from hil.procedures.compliance.observation import Observation, observe
 from hil.procedures.compliance.plan import Point, is_near_nominal
 from hil.procedures.compliance.store import Store
+from hil.procedures.compliance.unconfirmed import unconfirmed_audits
 from hil.procedures.parallel import parallel_map, worker_count
 
 # Opens a bench of its own for the points that begin so many seconds into the campaign.
@@ -30,6 +32,11 @@ def stored_observations(store: Store, campaign: Campaign) -> dict[int, Observati
         index: observe(point, store.load(campaign, index), campaign.mode, campaign.setup)
         for index, point in points.items()
     }
+
+
+def stored_evidence(store: Store, campaign: Campaign, observations: Sequence[Observation]) -> Evidence:
+    unconfirmed = list(unconfirmed_audits(store, campaign, observations))
+    return Evidence(campaign, observations, store.exchanges(), unconfirmed=unconfirmed)
 
 
 class Session:
@@ -53,9 +60,10 @@ class Session:
     def observations(self) -> list[Observation]:
         return [self._seen[index] for index in sorted(self._seen)]
 
-    @property
-    def exchanges(self) -> str:
-        return self._exchanges if self._store is None else self._store.exchanges()
+    def evidence(self) -> Evidence:
+        if self._store is None:
+            return Evidence(self.campaign, self.observations, self._exchanges, self.notes)
+        return replace(stored_evidence(self._store, self.campaign, self.observations), notes=self.notes)
 
     @property
     def pending(self) -> list[tuple[int, Point]]:
@@ -63,7 +71,11 @@ class Session:
 
     def run_on(self, bench: Bench, advance: Callable[[float], None]) -> None:
         for index, point in self.pending:
-            self._keep(index, *_measure(bench, point, self.campaign.mode, self.campaign.setup))
+            try:
+                self._keep(index, *_measure(bench, point, self.campaign.mode, self.campaign.setup))
+            except UnconfirmedError as error:
+                self._keep_unconfirmed(error)
+                raise
             advance(point.signal.duration_s)
 
     def require_same_algorithm(self, opener: Opener) -> None:
@@ -101,6 +113,8 @@ class Session:
             for index, capture, seen in done.points:
                 self._keep(index, capture, seen)
                 advance(seen.point.signal.duration_s)
+            if isinstance(done.error, UnconfirmedError):
+                self._keep_unconfirmed(done.error)
             if done.error is not None:
                 raise done.error
 
@@ -122,6 +136,12 @@ class Session:
             self._note_resumption(self._store)
             self._store.save(self.campaign, index, capture)
         self._seen[index] = seen
+
+    def _keep_unconfirmed(self, error: UnconfirmedError) -> None:
+        if self._store is not None:
+            _, point = self.pending[0]
+            for capture in error.captures:
+                self._store.save_unconfirmed(f"{point.test} at {point.label}", str(error), capture.pmu)
 
     def _resume(self, store: Store, stored: Campaign) -> None:
         total, planned = len(stored.points), self.campaign

@@ -41,6 +41,14 @@ class _PointRecord:
     reference: _StreamRecord | None = None
 
 
+@dataclass(frozen=True)
+class _UnconfirmedRecord:
+    place: str
+    cause: str
+    pmu: _StreamRecord
+
+
+_UNCONFIRMED = TypeAdapter(_UnconfirmedRecord)
 _CAMPAIGN = TypeAdapter(Campaign)
 _POINT = TypeAdapter(_PointRecord)
 
@@ -134,6 +142,18 @@ class Store:
             return Capture(record.origin_ns, pmu)
         reference = _load_frames(self._frames_path(index, f"{test}-reference"), record.reference, path)
         return Capture(record.origin_ns, pmu, reference)
+
+    def save_unconfirmed(self, place: str, cause: str, received: Received) -> None:
+        """The frames of a playing that ended in a bench fault. They outlast a change of plan."""
+        name = hashlib.sha256(b"".join(received.chunks)).hexdigest()[:12]
+        path = self.folder / "unconfirmed" / f"{name}.json"
+        record = _UnconfirmedRecord(place, cause, self._save_frames(path.with_suffix(".bin"), received))
+        write_whole(path, _UNCONFIRMED.dump_json(record))
+
+    def unconfirmed(self) -> Iterator[tuple[str, str, Received]]:
+        for path in sorted((self.folder / "unconfirmed").glob("*.json")):
+            record = _parsed(_UNCONFIRMED, read_text(path), path)
+            yield record.place, record.cause, _load_frames(path.with_suffix(".bin"), record.pmu, path)
 
     def log(self, exchanges: str) -> None:
         if exchanges:

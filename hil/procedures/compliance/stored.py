@@ -9,7 +9,7 @@ from hil.procedures.compliance.evidence import Evidence
 from hil.procedures.compliance.limits import load_limits
 from hil.procedures.compliance.playback import PlayedCampaign
 from hil.procedures.compliance.report import campaign_result
-from hil.procedures.compliance.session import stored_observations
+from hil.procedures.compliance.session import stored_evidence, stored_observations
 from hil.procedures.compliance.store import Store
 from hil.results.result import Result
 
@@ -58,4 +58,4 @@ def load_evidence(folder: str | Path, ideal_player: bool) -> Evidence:
     campaign = store.campaign()
     if campaign.playlist is not None:
         return PlayedCampaign(store, campaign, ideal_player).evidence()
-    return Evidence(campaign, list(stored_observations(store, campaign).values()), store.exchanges())
+    return stored_evidence(store, campaign, list(stored_observations(store, campaign).values()))

@@ -29,6 +29,8 @@ class Audited:
     mended: bool = False  # its flaws may be the bench's, and another playing had none
     remedy: str = ""
     recording: str = ""  # its checksum
+    time_doubt: str = ""  # a time error that may be the player's or the PMU's
+    bench_fault: str = ""  # that the lab has owned to, or that ended the playing
 
     @staticmethod
     def of_point(seen: Observation, mended: bool = False) -> "Audited":
@@ -53,15 +55,19 @@ def stream_checks(audits: Sequence[Audited]) -> Iterator[Check]:
         detail = f"it gave different measurements the same time tag, first in {wrong[0].place}"
         yield Check(f"{NAME}: time tags used twice", count, 0, "frames", Verdict.FAIL, detail, "time_tags")
     yield from _step_between_files(audits)
+    if doubted := [each for each in audits if each.time_doubt and not each.mended]:
+        detail = _first_of(doubted, f"in {doubted[0].place}, {doubted[0].time_doubt}")
+        yield Check(f"{NAME}: time error", None, None, "", Verdict.INCONCLUSIVE, detail, "drift")
     if flawed := [each for each in audits if each.audit.flaws and not each.mended]:
-        first = max(flawed, key=lambda each: each.audit.recurring)
-        parts = [
-            f"of {first.audit.frames:,} frames in {first.place}: {first.audit.flaws}",
-            f"likewise in {len(flawed) - 1} more" if flawed[1:] else "",
-            first.remedy,
-        ]
-        detail = "; ".join(filter(None, parts))
+        flawed.sort(key=lambda each: not each.audit.sent_flawed)
+        first = flawed[0]
+        detail = _first_of(flawed, f"of {first.audit.frames:,} frames in {first.place}: {first.audit.flaws}")
         yield Check(f"{NAME}: completeness", None, None, "", Verdict.INCONCLUSIVE, detail, "completeness")
+
+
+def _first_of(audits: Sequence[Audited], finding: str) -> str:
+    more = f"likewise in {len(audits) - 1} more" if audits[1:] else ""
+    return "; ".join(filter(None, (finding, more, audits[0].remedy)))
 
 
 def _step_between_files(audits: Sequence[Audited]) -> Iterator[Check]:
@@ -92,6 +98,13 @@ def stream_notes(audits: Sequence[Audited]) -> Iterator[str]:
         yield f"Of {_sum(audits, 'frames'):,} frames audited: {', '.join(flaws)}." + (
             f" A flawless playing makes up for {mended} that had flaws." if mended else ""
         )
+    for each in audits:
+        if each.bench_fault:
+            yield f"A fault of the bench, in {each.place}: {each.bench_fault.rstrip('.')}."
+    if overtaken := _sum(audits, "overtaken"):
+        yield f"{overtaken:,} frames came after a later one. A concentrator may discard such frames."
+    if leap_flagged := _sum(audits, "leap_flagged"):
+        yield f"{leap_flagged:,} frames flag a leap second, though the test made none."
     if excused := _sum(audits, "excused"):
         yield (
             f"{excused:,} frames were flagged invalid or had no value while the signal jumped, or was below "

@@ -36,9 +36,3 @@ def unjudged_findings(evidence: Evidence, outcomes: Sequence[JudgedTest], limits
             f"Latency was not asked for, but a report came {longest_ms:.4g} ms after its time tag. "
             f"The limit is {latency.value:.3g} ms."
         )
-    if (
-        "harmonics" in tests
-        and setup.highest_hz is None
-        and not (setup.modelled_time or evidence.campaign.playlist)
-    ):
-        yield "The bench states no bandwidth (highest_hz), so each harmonic is taken as played in full."

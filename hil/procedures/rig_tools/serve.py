@@ -35,7 +35,10 @@ class ServedRig:
         """A rig file that reaches these servers as it would reach hardware."""
         data = self.rig.model_dump(mode="json", exclude_unset=True, exclude={"virtual"})
         data["name"] += " (served)"
-        for source in data["source"]:
+        for model, source in zip(self.rig.source, data["source"], strict=True):
+            source.setdefault("highest_hz", model.sample_rate_hz / 2)  # no amplifier rolls off here
+            if model.ideal:
+                source["sample_delay"] = model.sample_delay
             source["address"] = self.simulation.addresses[source["name"]]
             source["driver"] = with_absolute_path(source["driver"], self.folder)
         if "clock" in data["timing"]:

@@ -9,6 +9,7 @@ from hil.bench.rig.programs import program_for
 from hil.bench.rig.terminal_signal import demands_of
 from hil.bench.signal import Tone
 from tests.hil.bench.rig.rigs import shipped, signal
+from tests.hil.procedures.compliance.benches import qualify_on
 
 
 class Publisher:
@@ -60,3 +61,23 @@ def test_a_tone_beyond_an_amplifier_never_passes():
     result = hil.qualify(rig, rate=10, tests="harmonics", quick=True)
     assert result.verdict == "inconclusive"
     assert result.data["tests"][0]["not_run"] == "7 of 8 points were not run: gen3 stops at 150 Hz"
+
+
+@pytest.mark.parametrize(("highest_hz", "verdict"), [(None, "inconclusive"), (3000, "pass")])
+def test_harmonics_pass_only_on_a_bench_that_states_its_bandwidth(highest_hz, verdict):
+    assert qualify_on("harmonics", modelled_time=False, highest_hz=highest_hz).verdict == verdict
+
+
+def test_a_dry_run_asks_for_the_bandwidth():
+    rig = digital()
+    rig["uncertainty"] |= {"magnitude_percent": 0.1, "time_us": 1}
+    assert any("highest_hz" in note for note in hil.qualify(rig, tests="harmonics", dry_run=True).notes)
+
+
+@pytest.mark.parametrize(("pmu", "verdict"), [({}, "pass"), ({"offset_us": 40}, "fail")])
+def test_ideal_sources_from_end_to_end(pmu, verdict):
+    """Half a sample is 104 µs here, or 4 % TVE."""
+    rig = shipped()
+    rig["source"] = [each | {"ideal": True, "sample_rate_hz": 4800} for each in rig["source"]]
+    rig["virtual"]["pmu"] = {"DUT": pmu}
+    assert hil.qualify(rig, rate=10, tests="amplitude_modulation,voltage", quick=True).verdict == verdict

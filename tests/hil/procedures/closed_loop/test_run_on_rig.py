@@ -100,7 +100,9 @@ def test_sensor_errors_are_played_and_noise_is_laid_over():
 def test_a_long_filter_that_spreads_an_imposed_jump_is_not_blamed():
     keys = {"skew_ppm": 20, "time_faults": [{"start_s": 4.4, "step_us": 500}]}
     _, _, wrong = outcome(scenario(keys, rate=10), rig(filter_class="M"))
-    assert not [name for name in wrong if "own" in name or "raw" in name]
+    own = {name: check.verdict for name, check in wrong.items() if "own" in name or "raw" in name}
+    # No frame is clear of a jump, and what was not judged cannot pass.
+    assert own == {"DUT own FE": "inconclusive", "DUT own RFE": "inconclusive"}
 
 
 @pytest.mark.parametrize(

@@ -132,8 +132,7 @@ def test_without_arrivals_the_marks_show_a_jump(judge, jump_s):
     [
         losing(between(16, 16.01)),
         losing(between(20, 38)),
-        adding("stat", SYNC_LOST, between(0, 6)),
-        adding("damage", 1, between(16, 16.01)),
+        adding("stat", SYNC_LOST, between(0, 6)),  # it had not locked yet
     ],
 )
 @pytest.mark.parametrize("suffix", [".pcap", ".bin"])
@@ -144,6 +143,59 @@ def test_what_may_be_the_benchs_fault_is_counted_and_mended_by_a_flawless_playin
     assert again.verdict == "pass" and any(
         "A flawless playing makes up for 1" in note for note in again.notes
     )
+
+
+@pytest.mark.parametrize(
+    "episode",
+    [
+        adding("damage", 1, between(16, 16.01)),
+        adding("stat", SYNC_LOST, between(18, 20)),
+        adding("stat", INVALID, between(30, 30.1)),
+    ],
+)
+def test_one_flagged_or_corrupt_episode_stands_until_the_lab_owns_to_it(judge, tmp_path, episode):
+    def owned():
+        player.write_text(PLAYER + '[bench_faults]\n"P60-30-01.cfg of run0.pcap" = "a loose cable"')
+        return judge()
+
+    player = tmp_path / "campaign" / "player.toml"
+    judge(episode)
+    assert owned().verdict == "inconclusive"
+    player.write_text(PLAYER)
+    assert "[bench_faults]" in check_of(result := judge(sound), "stream: completeness").detail
+    assert result.verdict == "inconclusive"
+    assert (result := owned()).verdict == "pass" and any("a loose cable" in note for note in result.notes)
+
+
+def test_no_bench_fault_excuses_a_failure(judge, tmp_path):
+    faults = '[bench_faults]\n"P60-30-01.cfg of run0.pcap" = "a loose cable"\nother = "a typing error"'
+    (tmp_path / "campaign" / "player.toml").write_text(PLAYER + faults)
+    result = judge(adding("tag_s", 0.007, in_dips), sound)
+    assert result.verdict == "fail" and any("'other', which is no playing" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("stray", [lambda frame: frame[:20], lambda frame: b"DIP!\r\n"])
+def test_stray_bytes_between_sound_frames_bar_a_pass(exported, judge, tmp_path, stray):
+    frames = [frame for frame, _ in players.Wire(exported[1]).frames()]
+    frames[500:600] = [stray(frame) + frame for frame in frames[500:600]]
+    (path := tmp_path / "stray.bin").write_bytes(b"".join(frames))
+    result = hil.judge_campaign(tmp_path / "campaign", recordings=path, ideal_player=True)
+    assert verdicts(result)["stream: completeness"] == "inconclusive" and result.data["frames"]["corrupt"]
+
+
+def test_a_frame_that_the_recorder_cut_short_is_not_the_pmus(exported, judge, tmp_path):
+    frames = [frame for frame, _ in players.Wire(exported[1], players.START_S - 100).frames()]
+    (path := tmp_path / "cut.bin").write_bytes(
+        b"".join([*frames[:500], frames[500][:30], *frames[600:900]])[:-9]
+    )
+    hil.judge_campaign(tmp_path / "campaign", recordings=path, ideal_player=True)
+    assert judge(sound).verdict == "pass"
+
+
+def test_tags_that_are_a_second_ahead_are_not_called_within_the_limit(judge):
+    check = check_of(judge(adding("tag_s", 1, between(0, 99))), "latency: latency")
+    assert check.verdict == "inconclusive" and "before their time tags" in check.detail
+    assert "within" not in check.detail
 
 
 def test_playings_that_each_lose_frames_do_not_add_up_to_a_pass(judge):
@@ -193,10 +245,12 @@ def test_what_no_limit_covers_is_reported(judge):
     def odd(wire):
         wire.table.frequency_hz[abs(wire.table.phasors[:, 0]) < 0.83 * 70] = 0
         wire.stat[:] = 0x0180  # within 10 ms
+        wire.late_s[480] += 0.035
 
     result = judge(odd)
     assert result.verdict == "pass"
     assert any("frequency is off by 60 Hz at 80 %" in note for note in result.notes)
+    assert any("1 frames came after a later one" in note for note in result.notes)
     assert any("STAT claims sync, yet" in note for note in result.notes)
 
 
@@ -232,6 +286,7 @@ def test_a_comparison_sees_the_stream(judge, tmp_path):
         ),
         (lambda frame, at: (patched(frame, STAT, b"\x20\x00"), at), "stream: completeness"),
         (lambda frame, at: (frame[:-1] + bytes([frame[-1] ^ 1]), at), "stream: completeness"),
+        (lambda frame, at: (bytes(300) + frame, at), "stream: completeness"),
     ],
 )
 def test_on_a_live_bench_the_frames_before_the_judged_time_count_too(change, name, tmp_path):
@@ -240,3 +295,10 @@ def test_on_a_live_bench_the_frames_before_the_judged_time_count_too(change, nam
 
     result = qualify_on("latency", tamper=tamper, out=tmp_path)
     assert name in not_passed(result) and hil.judge_campaign(tmp_path).checks == result.checks
+
+
+def test_a_leap_second_that_was_not_made_is_reported():
+    def tamper(frames):
+        return [*frames[:2], *((patched(frame, 10, b"\x10"), at) for frame, at in frames[2:])]
+
+    assert any("flag a leap second" in note for note in qualify_on("voltage", tamper=tamper).notes)

@@ -149,3 +149,11 @@ def test_the_clock_tests_measure_an_honest_clock(pmu_class, skew_ppm):
     assert holdover["time_to_1_percent_s"] == pytest.approx(
         (one_percent_us - 4) / skew_ppm, rel=0.03, abs=0.04
     )
+
+
+def test_a_dead_band_just_wider_than_the_limit_fails():
+    def narrow(window):
+        phasors, frequency_hz, rocof_hz_s = faulty.P_CLASS(window)
+        return phasors, 60.0 if abs(frequency_hz - 60) < 0.007 else frequency_hz, rocof_hz_s
+
+    assert qualify(rate=10, tests="frequency", algorithm=narrow).verdict == "fail"

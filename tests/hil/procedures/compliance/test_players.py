@@ -23,7 +23,7 @@ uncertainty = {{ magnitude_percent = 0.05, phase_deg = 0, time_us = 1, frequency
 """
 
 
-def describe(folder, keys="", version=1, more=""):
+def describe(folder, keys='sample_rate_hz = "file"', version=1, more=""):
     (folder / "player.toml").write_text(PLAYER.format(keys=keys and f", {keys}", version=version) + more)
     return folder
 
@@ -74,6 +74,62 @@ def test_an_error_that_starts_afresh_with_each_file_is_the_players(two_files, tm
 def test_the_pmus_own_clock_still_fails(two_files, tmp_path, early_us):
     table = shifted(two_files[1], early_us(two_files[1].time_s, in_file_s(two_files)))
     assert judged(copied(two_files[0], tmp_path), table).verdict == "fail"
+
+
+def replayed(folder, table):
+    recording = players.Wire(table, players.START_S + 1000).save(folder / "again.bin")
+    return hil.judge_campaign(folder, recordings=recording)
+
+
+@pytest.mark.parametrize(("until_s", "verdict"), [(99, "pass"), (39.5, "inconclusive")])
+def test_playing_again_mends_a_drift_only_if_it_was_seen_to_start_afresh(
+    two_files, tmp_path, until_s, verdict
+):
+    folder, table = copied(two_files[0], tmp_path), two_files[1]
+    drifting = shifted(table, 2 * in_file_s(two_files) * (table.time_s < until_s))
+    assert judged(folder, drifting).verdict == "inconclusive"
+    hil.judge_campaign(folder, recordings=drifting.save(folder / "copy.csv"))  # it is no second playing
+    assert replayed(folder, table).verdict == verdict
+
+
+@pytest.fixture(scope="module")
+def three_files(tmp_path_factory):
+    """With the number of the file that each report is of. The first plays from 3 s, and has five marks."""
+    folder = tmp_path_factory.mktemp("export")
+    plan = {"rate": 30, "tests": "frequency,voltage,current,phase", "quick": True}
+    hil.export_campaign(folder, **plan, sample_rate_hz=HZ, file_length_s=46)
+    files = [players.samples_of(path) for path in players.listed(folder)]
+    table = players.through_hann_pmu(players.joined(files, HZ, pauses_s=[3]), HZ)
+    return describe(folder), table, np.minimum((table.time_s - 1.5) // 49, 2).clip(0).astype(int), files
+
+
+def test_a_dropped_sample_fails_nothing_and_passes_once_the_lab_owns_to_it(three_files, tmp_path):
+    folder, (first, *others) = copied(three_files[0], tmp_path), three_files[3]
+    dropped = np.vstack([np.delete(first, 19 * HZ, axis=0), first[-1:]])
+    result = judged(folder, players.through_hann_pmu(players.joined([dropped, *others], HZ, [3]), HZ))
+    assert result.verdict == "inconclusive" and len(result.data["replay"]) == 3
+    assert "521 µs, a whole number of samples" in check_of(result, "stream: time error").detail
+    assert replayed(folder, three_files[1]).verdict == "inconclusive"
+    describe(folder, more='bench_faults = { "P60-30-01.cfg of run.bin" = "a buffer ran dry" }')
+    assert hil.judge_campaign(folder).verdict == "pass"
+
+
+@pytest.mark.parametrize(
+    ("early_us", "stated_ppm", "verdict"),
+    [
+        (lambda time_s, file: np.array([-300, -80, -700])[file], 0, "inconclusive"),  # a software trigger
+        (lambda time_s, file: 0.3 * time_s, 0.3, "inconclusive"),  # one list, on the stated drift
+        (lambda time_s, file: 0.3 * time_s, 0, "fail"),
+        (lambda time_s, file: 60.0 * (file > 0), 0, "fail"),  # the PMU's clock steps in one pause
+        (lambda time_s, file: 60 * np.sin(time_s / 13), 0, "fail"),  # it wanders
+        (lambda time_s, file: 1e6 / HZ * (abs(time_s - 25) < 5), 0, "fail"),  # it slips and recovers
+    ],
+)
+def test_what_follows_the_files_is_not_laid_to_the_pmu(three_files, tmp_path, early_us, stated_ppm, verdict):
+    folder, (_, table, file, _) = copied(three_files[0], tmp_path), three_files
+    player = folder / "player.toml"
+    player.write_text(player.read_text().replace("time_us = 1", f"time_us = 1, drift_ppm = {stated_ppm}"))
+    assert judged(folder, shifted(table, early_us(table.time_s, file))).verdict == verdict
 
 
 def test_a_wrong_magnitude_fails_however_the_player_drifts(two_files, tmp_path):
@@ -139,9 +195,12 @@ def test_a_tone_that_resampling_shrinks_is_not_run(harmonics, tmp_path):
     result = judged(folder, harmonics[1])
     assert set(verdicts(result).values()) == {"inconclusive"} and result.data["tests"][0]["points"] == 5
     assert "leaves 68 % of 900 Hz; export with --sample-rate 3840" in result.data["tests"][0]["not_run"]
-    assert (
-        "lacks sample_rate_hz" in hil.judge_campaign(describe(folder, version=2)).data["tests"][0]["not_run"]
-    )
+    for version in (1, 2):
+        unknown = hil.judge_campaign(describe(folder, "", version))
+        assert (
+            unknown.verdict == "inconclusive"
+            and "lacks sample_rate_hz" in unknown.data["tests"][0]["not_run"]
+        )
     assert hil.judge_campaign(describe(folder, 'sample_rate_hz = "file"', 2)).data["tests"][0]["points"] == 7
 
 
