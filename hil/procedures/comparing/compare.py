@@ -92,7 +92,7 @@ def compare(
             reading.one_side(inputs, True, options)
             reading.one_side(outputs, False, options)
         comparison = Comparison(
-            name_map, None if tve_percent is None else tve_percent / 100, reading.together
+            name_map, None if tve_percent is None else tve_percent / 100, reading.together, reading.live
         )
         read_in_step(reading.feeds, comparison)
         comparison.was_cut_short = reading.was_cut_short

@@ -1,6 +1,9 @@
 """Both sides' frames as they are read: held until both have moved on, then judged and forgotten."""
 
+import time
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
 
 from hil.procedures.comparing.matching import FURTHEST_SHIFT_NS
 from hil.procedures.comparing.names import NameMap
@@ -12,7 +15,10 @@ from hil.procedures.comparing.track import END_OF_TIME, Track
 from hil.sources.streams.samples import Samples
 from pmu_emulator.timing import NS_PER_S
 
+Item = TypeVar("Item")
+
 BATCH_FRAMES = 200_000  # judging costs by the call, so this many are gathered first
+_LIVE_BATCH_FRAMES_A_TRACK = 600
 # Beyond this many held frames, a station that is this far behind the others is no longer waited for.
 MOST_HELD_FRAMES, _PATIENCE_NS = 600_000, 30 * NS_PER_S
 _CUT_NS = NS_PER_S // 2  # when watching ends, an input's last frames may be missed and its output's not
@@ -22,7 +28,8 @@ _CLOCKS_DIFFER_MS = -20  # on one clock, an output is never seen this long befor
 class Comparison:
     """`together` says that both sides were watched for the same time, as in one capture."""
 
-    def __init__(self, names: NameMap, tve_limit: float | None, together: bool) -> None:
+    def __init__(self, names: NameMap, tve_limit: float | None, together: bool, live: bool) -> None:
+        self._live = live
         self.names, self.together, self._tve_limit = names, together, tve_limit
         self.pairs: list[StationPair] = []
         self.ignored: set[str] = set()
@@ -84,15 +91,24 @@ class Comparison:
     def settle(self) -> None:
         """Judge what is ready, if that is worth a turn. Once both sides have ended, judge all."""
         is_last = len(self._ended) == 2
-        if self._new_frames < BATCH_FRAMES and not is_last:
+        batch = _LIVE_BATCH_FRAMES_A_TRACK * len(self._tracks) if self._live else BATCH_FRAMES
+        if self._new_frames < batch and not is_last:
             return
         self._new_frames = 0
-        for track in self._tracks.values():
+        for track in self._in_turns(self._tracks.values()):
             track.gather()
         until_ns = END_OF_TIME if is_last else self._horizon_ns()
         if until_ns > self._settled_ns:
             self._pair()
             self._judge(until_ns)
+
+    def _in_turns(self, items: Iterable[Item]) -> Iterator[Item]:
+        """A thread that computes all but stops one that reads sockets, so it rests as long as it works."""
+        for item in items:
+            began_s = time.thread_time()
+            yield item
+            if self._live and len(self._ended) < 2:
+                time.sleep(time.thread_time() - began_s)
 
     def _horizon_ns(self) -> int:
         going = [track.reached_ns for track in self._tracks.values() if track.is_sent not in self._ended]
@@ -106,7 +122,7 @@ class Comparison:
         single = {pair.sent: pair for pair in self.pairs if pair.received is None}
         for sent, received, how in paired_stations(list(single), self.strangers, self.names):
             single[sent].received, single[sent].paired_by = received, how
-        for pair in self.pairs:
+        for pair in self._in_turns(self.pairs):
             got, known = pair.received, pair.channels
             if got and len(known.phasors) + len(known.scalars) < len(got.phasors) + len(got.scalars):
                 pair.renamed += pair_channels(pair.sent, got, known, self.names)
@@ -121,13 +137,13 @@ class Comparison:
         self._settled_ns = until_ns
         watched = self._watched()
         frames: dict[tuple[int | None, bytes], list[Passage]] = defaultdict(list)
-        for pair in self.pairs:
+        for pair in self._in_turns(self.pairs):
             if pair.received and (passage := pair.judge(due[pair.received], span, watched[pair.sent])):
                 frames[pair.received.stream, passage.left_ns.tobytes()].append(passage)
         for (stream, _), passages in frames.items():
             self.outputs[stream].add(passages)
         span = self.span  # the delays may have moved its end
-        for pair in self.pairs:
+        for pair in self._in_turns(self.pairs):
             pair.count_sent(until_ns - round(pair.sent.period_ns), span)
 
     def _watched(self) -> dict[Track, TimeSpan]:

@@ -32,6 +32,10 @@ class OpenSides:
         return any(feed.sides == _BOTH for feed in self.feeds)
 
     @property
+    def live(self) -> bool:
+        return any(sources.live for sources in self._sources)
+
+    @property
     def was_cut_short(self) -> bool:
         return self._play is not None and not self._play.has_ended
 
