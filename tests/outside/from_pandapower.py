@@ -30,6 +30,20 @@ def planning_case(name):
     return net, pp.to_json(net)
 
 
+def heavy_line(name, rank=1):
+    """The buses of the line with the rank-th largest flow, among those whose trip islands nothing."""
+    import networkx
+    import pandapower as pp
+    from pandapower.topology import create_nxgraph
+
+    net = copy.deepcopy(planning_case(name)[0])
+    with warnings.catch_warnings(action="ignore"):
+        pp.rundcpp(net, numba=False)
+    bridges = set(map(frozenset, networkx.bridges(networkx.Graph(create_nxgraph(net)))))
+    by_flow = net.line.loc[net.res_line.p_from_mw.abs().sort_values().index, ["from_bus", "to_bus"]]
+    return [tuple(ends) for ends in by_flow.to_numpy().tolist() if frozenset(ends) not in bridges][-rank]
+
+
 def pandapower_truth(
     name, folder, *, seconds=20, rate=30, seed=0, spread=0.05, walk=0.001, dispatch=0.0,
     event_s=None, trip_line=None, trip_generator=None, solves_per_s=1, impedances=0.0, reactive=0.0,

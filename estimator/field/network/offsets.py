@@ -11,6 +11,7 @@ import numpy as np
 from estimator.field.network.causes import Causes
 from estimator.field.network.changes import FIXED_SHARE
 from estimator.field.network.hypotheses import GRID_FAULTS
+from estimator.field.network.instruments import InstrumentErrors
 from estimator.field.network.misfit_log import WINDOWS_TO_ACCUSE
 from estimator.field.network.misfits import OFFSET_SIGMAS
 from estimator.field.network.posterior import Posterior
@@ -107,6 +108,8 @@ class OffsetTest:
         # Many PMUs that disagree with a model doubt the model.
         far = known & freed & ~self._rivals & (sigmas > OFFSET_SIGMAS) & holds
         far &= freed.sum() <= max(np.isfinite(offset_us).sum() // 3, 1)
+        if given_up.instruments != InstrumentErrors():  # their size is then known only to a factor of two
+            far &= np.abs(offsets.angle_rad) > TVE_LIMIT
         self._far_since_s[far & (self._far_windows == 0)] = second
         self._far_windows = np.where(known, (self._far_windows + 1) * far, self._far_windows)
         for pmu in np.flatnonzero(self._far_windows >= WINDOWS_TO_ACCUSE).tolist():

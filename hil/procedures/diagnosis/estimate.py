@@ -245,6 +245,8 @@ def _terminals(
         if name is None:
             has = ", ".join(currents) or "none"
             raise InputError(f"{row.place}: {station.name} has no current {row.channel!r}; it has {has}")
+        if not currents[name].has_magnitude:
+            raise InputError(f"{row.place}: {name} of {station.name} has only an angle, and no magnitude")
         if (station.name, name) in found or currents[name].phase in ("-", "0"):
             cause = "given twice" if (station.name, name) in found else "a negative or zero sequence"
             raise InputError(f"{row.place}: {name} of {station.name} is {cause}")
@@ -259,6 +261,13 @@ def _terminals(
 def _check_stations(stations: list[Station], grid: Grid) -> None:
     if len(set(stations)) < len(stations):
         raise InputError("--pmu names one station twice")
+    for station in stations:
+        if bare := [
+            each.name for each in station.channels if each.kind == "voltage" and not each.has_magnitude
+        ]:
+            raise InputError(
+                f"{bare[0]} of {station.name} has only an angle; use `clock`, which needs no magnitude"
+            )
     if (nominal_hz := stated_nominal_hz(stations)) not in (None, grid.nominal_hz):
         raise InputError(
             f"the PMUs are on a {nominal_hz:g} Hz grid, but {grid.name} is at {grid.nominal_hz:g} Hz; "
