@@ -183,7 +183,8 @@ class GridVoltages:
             solution.fit.scores[self._filter.circuit.causes.clocks],
             skew_us2 / self._us_per_rad**2,
         )
-        offsets = offsets_of(response, scores, of_skew, self._has_offset, self._settings.reference)
+        freed = np.isin(np.arange(len(scores)), list(given_up.subjects("clock")))
+        offsets = offsets_of(response, scores, of_skew, self._has_offset, freed, self._settings.reference)
         holds = fits(solution) and not given_up.inflation
         self._offset_test.add(
             second,

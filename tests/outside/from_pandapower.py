@@ -38,7 +38,7 @@ def heavy_line(name, rank=1):
 
     net = copy.deepcopy(planning_case(name)[0])
     with warnings.catch_warnings(action="ignore"):
-        pp.rundcpp(net, numba=False)
+        pp.runpp(net, numba=False)
     bridges = set(map(frozenset, networkx.bridges(networkx.Graph(create_nxgraph(net)))))
     by_flow = net.line.loc[net.res_line.p_from_mw.abs().sort_values().index, ["from_bus", "to_bus"]]
     return [tuple(ends) for ends in by_flow.to_numpy().tolist() if frozenset(ends) not in bridges][-rank]

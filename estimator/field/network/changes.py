@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator.field.network.hypotheses import CLEAR_ODDS, FaultKind, Hypothesis
-from estimator.field.network.misfits import FIXED_TESTS_PER_SECOND, is_significant
+from estimator.field.network.misfits import is_significant
 from estimator.field.network.posterior import Posterior
 from estimator.field.network.readings import Readings
 from estimator.field.network.solver import Solution, StateSolver
@@ -24,7 +24,7 @@ _NOISE_MARGIN = 1.5  # on a variance that was learned from a few seconds
 _MOST_ELEMENTS = 6  # two banks of three regulators
 _USUAL_LOADS = 0.1  # of their prior, that loads and generators move in two seconds unless they step
 _LONGEST_APART_S = 5  # of two windows, for the loads to have moved no more than that
-_AFTERMATH_S = 3  # in which the grid still swings from the last change
+SETTLING_S = 3  # after a change, in which the grid still swings: no clock is suspected, nor a second change
 _SUDDEN = 2.0  # times the chi-squared of the windows just before
 
 
@@ -53,7 +53,7 @@ class ChangeSearch:
         self._earlier = [*history[-1:], (second, readings)]
         if start_s is not None:
             self._earlier, self._recent_chi_squared = self._earlier[-1:], []
-            self._quiet_until_s = second + _AFTERMATH_S
+            self._quiet_until_s = second + SETTLING_S
         if not history:
             return None
         earlier = history[0][1]
@@ -116,7 +116,7 @@ def _elements(
         fit = posterior.fit(change)
         found = [each for kind in kinds for each in odds.ranked(kind, fit, _LOG_PRIOR[kind], 1)]
         best = max(found, key=lambda each: each.log_odds, default=None)
-        if best is None or not is_significant(best, FIXED_TESTS_PER_SECOND):
+        if best is None or not is_significant(best):
             log_prior = sum(each.log_prior for each in elements)
             return posterior.log_likelihood(fit) + log_prior, tuple(elements), float(fit.chi_squared)
         elements.append(best)

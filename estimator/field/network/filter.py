@@ -8,22 +8,21 @@ from dataclasses import replace
 import numpy as np
 
 from estimator.field.measurement import Measurement
-from estimator.field.network.changes import ChangeSearch, SuddenChange
+from estimator.field.network.changes import SETTLING_S, ChangeSearch, SuddenChange
 from estimator.field.network.circuit import GridEquations
-from estimator.field.network.hypotheses import FaultKind
 from estimator.field.network.misfit_log import MisfitLog
 from estimator.field.network.misfits import (
+    INTERVAL_SIGMAS,
     Explanation,
     assessed_instruments,
     cleared,
     explained,
     fits,
     is_in_doubt,
-    suspect_channels,
     with_elements,
     without_gross_faults,
 )
-from estimator.field.network.offsets import INTERVAL_SIGMAS, ClockResponse
+from estimator.field.network.offsets import ClockResponse
 from estimator.field.network.readings import Readings
 from estimator.field.network.reconstruction import Reconstruction
 from estimator.field.network.solver import (
@@ -38,8 +37,8 @@ from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Phasors, Reals, stacked, zeroed
 from estimator.prior import GridPrior
 
-_SETTLING_S = 3  # after a sudden change, in which no clock is suspected
 _RETRY_S = 5  # before a misfit that could not be explained is searched again
+_FUTILE_RETRY_S = 60  # likewise, for a suspect that could not be proved while all else fits
 _RISE_SIGMAS = 1.5  # of chi-squared, which is mostly of fixed errors and so varies far less
 _ORDINARY = 0.5  # of the usual chi-squared: below it, the model may be doubted less
 _INSTRUMENT_WINDOWS = (1, 4)  # in which the instruments are assessed: at once, and when late PMUs are in
@@ -51,10 +50,9 @@ class NetworkFilter:
     ) -> None:
         self._channels, self._pmus, self._settings = channels, pmus, settings
         self._relaxations, self.log = Relaxations(), MisfitLog()
-        self._unexplained_change = False
-        self._windows, self._changed_s, self._searched_s = 0, -math.inf, -math.inf
+        self._before_change = self._relaxations
+        self._windows, self._changed_s, self._retry_s = 0, -math.inf, -math.inf
         self._spread: Reals | float = 0.0  # of the voltages, between the explanations of what has been found
-        self._dismissed: dict[tuple[FaultKind, int], float] = {}
         self._response: ClockResponse | None = None
         self.rivals = frozenset[int]()  # of the last update's explanation
         self.changed = False  # the model has, in the last update
@@ -88,14 +86,13 @@ class NetworkFilter:
             return self._solution
         change = self._changes.search(self._solver, earlier, second, readings) if earlier else None
         if change and not change.whole:
-            self._changed_s, self._unexplained_change = change.start_s, True
+            self._changed_s, self._before_change = change.start_s, self._relaxations
+        if earlier and not fits(earlier):
+            self._retry_s = min(self._retry_s, second + _RETRY_S)
         self._windows += 1
-        settling = second <= self._changed_s + _SETTLING_S
-        searching = settling or second >= self._searched_s + _RETRY_S
-        found = self._explanation(problem, change, searching, settling)
+        settling = second <= self._changed_s + SETTLING_S
+        found = self._explanation(second, problem, change, settling)
         solution, self.rivals = found.solution, found.rivals
-        if searching and is_in_doubt(solution, self._dismissed):
-            self._searched_s, self._dismissed = second, suspect_channels(solution) if fits(solution) else {}
         self.changed = bool(change) or earlier is None or earlier.relaxations != solution.relaxations
         self._solution, self._relaxations = solution, cleared(solution)
         is_plain = not (self._relaxations.freed or self._relaxations.inflation)
@@ -109,7 +106,7 @@ class NetworkFilter:
         return solution
 
     def _explanation(
-        self, problem: Problem, change: SuddenChange | None, searching: bool, settling: bool
+        self, second: int, problem: Problem, change: SuddenChange | None, settling: bool
     ) -> Explanation:
         solver, earlier, gross = self._solver, self._solution, None
         # Instruments do not change, so they cannot explain what came later.
@@ -117,6 +114,7 @@ class NetworkFilter:
         if doubts_instruments and self._windows in _INSTRUMENT_WINDOWS:
             errors = assessed_instruments(solver, problem, self._relaxations, earlier)
             self._relaxations = replace(self._relaxations, instruments=errors)
+        searching = settling or second >= self._retry_s
         if searching and not settling and (earlier is None or not fits(earlier)):
             gross = self._gross(problem)
             only_whole_pmus = gross and not gross.solution.relaxations.subjects("channel")
@@ -129,23 +127,25 @@ class NetworkFilter:
             solution = solver.solve(problem, self._relaxations, None)
         elements = change.elements if change else ()
         leads = [each for each in elements if each.kind != "channel"]
-        if (
-            change
-            and leads
-            and self._unexplained_change
-            and (change.clean or (change.whole and fits(solution)))
-        ):
-            solution = with_elements(solver, problem, solution, leads)
-            self._unexplained_change = solution.relaxations == self._relaxations
-        if searching and is_in_doubt(solution, self._dismissed):
-            if gross is None and not settling and earlier is not None:
-                gross = self._gross(problem)
-            found = explained(
-                solver, problem, solution, gross, leads[:2] if settling else None, doubts_instruments
-            )
-            self._unexplained_change &= found.solution.relaxations == solution.relaxations
-            return found
-        return Explanation(solution)
+        if change and leads:
+            # The first window holds only a part of a change, so the second may correct what it pointed at.
+            before, now = self._before_change, solution.relaxations
+            is_new = any(before.freed.get(each.key) == now.freed.get(each.key) for each in leads)
+            if is_new and (change.clean or (change.whole and now == before and fits(solution))):
+                solution = with_elements(solver, problem, solution, before, leads)
+        # Once the skews are known, readings that fit hide no new fault for more than a few seconds.
+        is_routine = (
+            self._windows > 2 * _RETRY_S and self._windows % _RETRY_S and not settling and fits(solution)
+        )
+        if not searching or is_routine or not is_in_doubt(solution):
+            return Explanation(solution)
+        if gross is None and not settling and earlier is not None:
+            gross = self._gross(problem)
+        found = explained(solver, problem, solution, gross, leads if settling else None, doubts_instruments)
+        if is_in_doubt(found.solution):
+            is_futile = found.solution.relaxations == solution.relaxations and fits(solution)
+            self._retry_s = second + (_FUTILE_RETRY_S if is_futile else _RETRY_S)
+        return found
 
     def _gross(self, problem: Problem) -> Explanation | None:
         with suppress(*NO_SOLUTION):
@@ -176,7 +176,7 @@ class NetworkFilter:
         solution, posterior = self._solution, self._solution.posterior
         chi_squared = posterior.fit(solution.rows + posterior.as_rows(self._as_readings(change))).chi_squared
         rise = _RISE_SIGMAS * math.sqrt(2 * posterior.freedom)
-        settled = second > self._changed_s + _SETTLING_S and fits(solution)
+        settled = second > self._changed_s + SETTLING_S and fits(solution)
         return bool(settled and chi_squared < solution.chi_squared + rise)
 
     def _as_readings(self, changes: Phasors) -> Reals:

@@ -1,10 +1,11 @@
 """Finds what is wrong when the readings do not fit: a channel, a clock, an element, or the whole model."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, reduce
+from statistics import NormalDist
 
 import numpy as np
 from scipy import sparse
@@ -27,9 +28,8 @@ from estimator.field.thresholds import chi_squared_limit, threshold_sigmas
 # Fixed errors are the same in every second, so a test of them counts as one in ten seconds.
 FIXED_TESTS_PER_SECOND = 0.1
 OFFSET_SIGMAS = threshold_sigmas(FIXED_TESTS_PER_SECOND)
-_VARIANCE_SLACK = 1.3  # noise is learned from a few frames, and a posterior is reused while it is near
-_GROWN = 1.5  # times its chi-squared, for a dismissed suspect to be tried again
-_NONE_DISMISSED: Mapping[tuple[FaultKind, int], float] = {}
+INTERVAL_SIGMAS = NormalDist().inv_cdf(0.975)  # of a 95 % interval
+_VARIANCE_SLACK = 1.4  # noise is learned from a few frames, and a posterior is reused while it is near
 _MOST_FAULTS = 12
 _TRIED = 3
 _DEAD = 0.02  # of the forecast's current
@@ -40,16 +40,19 @@ _REVERSAL_MIN_CHI2_SHARE = 0.8
 # The log odds, before any reading, that one entry of each kind is true.
 _LOG_PRIOR: dict[FaultKind, float] = {"clock": 0, "channel": -1, "tap": -1, "branch": -3, "injection": -3}
 # A score of neighbouring buses explain one injection alike, and their odds add.
-_ALIKE: dict[FaultKind, float] = {"injection": math.log(20)}
+_ALIKE: dict[FaultKind, float] = {"injection": CLEAR_ODDS}
 
 
 def fits(solution: Solution) -> bool:
-    limit = chi_squared_limit(solution.posterior.freedom, FIXED_TESTS_PER_SECOND / 10)
-    return solution.chi_squared < _VARIANCE_SLACK * limit
+    return solution.chi_squared < _VARIANCE_SLACK * chi_squared_limit(
+        solution.posterior.freedom, FIXED_TESTS_PER_SECOND
+    )
 
 
-def is_significant(hypothesis: Hypothesis, tests_per_second: float) -> bool:
-    return hypothesis.chi_squared > chi_squared_limit(1 + (hypothesis.variance[1] > 0), tests_per_second)
+def is_significant(hypothesis: Hypothesis) -> bool:
+    return hypothesis.chi_squared > chi_squared_limit(
+        1 + (hypothesis.variance[1] > 0), FIXED_TESTS_PER_SECOND
+    )
 
 
 def _suspects(solution: Solution, kinds: Collection[FaultKind]) -> list[Hypothesis]:
@@ -57,25 +60,13 @@ def _suspects(solution: Solution, kinds: Collection[FaultKind]) -> list[Hypothes
         each
         for kind in kinds
         for each in solution.odds.ranked(kind, solution.fit, _LOG_PRIOR[kind], _TRIED)
-        if each.key not in solution.relaxations.freed
-        and is_significant(each, FIXED_TESTS_PER_SECOND / (1 if kind == "clock" else 30))
+        if each.key not in solution.relaxations.freed and is_significant(each)
     ]
     return sorted(found, key=lambda each: -each.log_odds)
 
 
-def is_in_doubt(
-    solution: Solution, dismissed: Mapping[tuple[FaultKind, int], float] = _NONE_DISMISSED
-) -> bool:
-    """`dismissed` are suspects that a search has tried in vain, with the chi-squared that each then had."""
-    return not fits(solution) or any(
-        is_significant(each, FIXED_TESTS_PER_SECOND)
-        and each.chi_squared > _GROWN * dismissed.get(each.key, 0.0)
-        for each in _suspects(solution, PMU_FAULTS)
-    )
-
-
-def suspect_channels(solution: Solution) -> dict[tuple[FaultKind, int], float]:
-    return {each.key: each.chi_squared for each in _suspects(solution, ["channel"])}
+def is_in_doubt(solution: Solution) -> bool:
+    return not fits(solution) or bool(_suspects(solution, PMU_FAULTS))
 
 
 @dataclass(frozen=True)
@@ -134,13 +125,15 @@ def without_gross_faults(
 
 
 def with_elements(
-    solver: StateSolver, problem: Problem, solution: Solution, leads: Sequence[Hypothesis]
+    solver: StateSolver,
+    problem: Problem,
+    solution: Solution,
+    before: Relaxations,
+    leads: Sequence[Hypothesis],
 ) -> Solution:
     """If the readings fit with what a sudden change has pointed at. That is surer than any one window."""
     *bank, last = leads
-    trials = _solved(
-        solver, problem, _ways(reduce(Relaxations.freeing, bank, solution.relaxations), last), solution
-    )
+    trials = _solved(solver, problem, _ways(reduce(Relaxations.freeing, bank, before), last), solution)
     fitting = [Explanation(each) for each in trials if fits(each)]
     return _close(fitting)[0].solution if fitting else solution
 
@@ -345,7 +338,7 @@ def cleared(solution: Solution) -> Relaxations:
             information = solution.odds.information(each.kind, np.array([each.subject]))[:2, 0]
             precision = information / np.maximum(1 - np.array(each.variance) * information, 1e-12)
             size = solution.point.causes[list(each.causes)]
-            if np.square(size) @ (precision * (np.array(each.variance) > 0)) < 4:
+            if np.square(size) @ (precision * (np.array(each.variance) > 0)) < INTERVAL_SIGMAS**2:
                 continue
         kept[key] = each
     return replace(relaxations, freed=kept)

@@ -13,15 +13,15 @@ from estimator.field.network.changes import FIXED_SHARE
 from estimator.field.network.hypotheses import GRID_FAULTS
 from estimator.field.network.instruments import InstrumentErrors
 from estimator.field.network.misfit_log import WINDOWS_TO_ACCUSE
-from estimator.field.network.misfits import OFFSET_SIGMAS
+from estimator.field.network.misfits import INTERVAL_SIGMAS, OFFSET_SIGMAS
 from estimator.field.network.posterior import Posterior
 from estimator.field.network.solver import Solution
 from estimator.field.outcome import Event
 from estimator.field.statistics import Mask, Reals, ratio
 from estimator.field.thresholds import TVE_LIMIT
 
-INTERVAL_SIGMAS = 1.96  # of a 95 % interval
 _DOUBTFUL_SIGMAS = 3.3  # one sound PMU in a thousand
+_MOST_OFFSETS = 1 / 3  # of the PMUs; if more disagree with a model, it or the others may be wrong
 _WIDEST_RAD = 0.2  # a sigma beyond this says nothing of an offset
 _LEAST_COVER = 0.8  # of the windows, for an offset's course to vouch for a clock
 
@@ -56,28 +56,36 @@ class Offsets:
 
     angle_rad: Reals
     sigma_rad: Reals
+    freed: Mask  # its clock is not trusted, since the readings fit far better so
+    disputed: bool  # too many are, to say which side is right
     unbounded: Mask  # its 95 % interval reaches beyond 1 % TVE
     angle_variance: Reals  # (nodes,) that such offsets may add to the voltages
 
 
 def offsets_of(
-    response: ClockResponse, scores: Reals, skew_variance: Reals, measurable: Mask, reference: int | None
+    response: ClockResponse,
+    scores: Reals,
+    skew_variance: Reals,
+    measurable: Mask,
+    freed: Mask,
+    reference: int | None,
 ) -> Offsets:
     """The estimate trusts each clock, so what lies beyond 1 % TVE of its interval widens the voltages'."""
     sigma, heard = np.sqrt(response.variance + skew_variance), response.information > 0
     unknown = np.where(measurable & (sigma < _WIDEST_RAD), 0.0, np.nan)
     angle = ratio(scores, response.information, np.nan) + unknown
     reach = np.abs(angle) + INTERVAL_SIGMAS * np.sqrt(response.variance)
+    disputed = bool(freed.sum() > max(_MOST_OFFSETS * heard.sum(), reference is not None))
+    if disputed:  # those that seem sound may be the wrong ones
+        reach = np.fmax(reach, np.fmax.reduce(reach[freed]))
     unbounded = heard & ~(reach < TVE_LIMIT)
-    # The only trusted clock sets the common angle, and is as far off as the others may be from it.
-    lone = np.count_nonzero(heard & (1 / response.information - response.variance < _WIDEST_RAD**2)) < 2
-    reach = np.where(
-        np.isnan(reach), np.fmax.reduce(reach, initial=0) if lone else _WIDEST_RAD * measurable, reach
-    )
+    # The only trusted clock sets the common angle, whose error no grid can show.
+    others = np.count_nonzero(1 / response.information - response.variance < _WIDEST_RAD**2) > 1
+    reach = np.where(np.isnan(reach), _WIDEST_RAD * measurable * others, reach)
     if reference is not None:
         unbounded[reference], reach[reference] = False, 0.0
     beyond = np.maximum(np.square(reach) - TVE_LIMIT**2, 0.0) / INTERVAL_SIGMAS**2
-    return Offsets(angle, sigma + unknown, unbounded, response.angle_gain_squared @ beyond)
+    return Offsets(angle, sigma + unknown, freed, disputed, unbounded, response.angle_gain_squared @ beyond)
 
 
 class OffsetTest:
@@ -103,11 +111,9 @@ class OffsetTest:
         """Only `locked` clocks fail, and only while the model `holds`. The frames accuse the others."""
         offset_us, sigma_us = offsets.angle_rad * self._us_per_rad, offsets.sigma_rad * abs(self._us_per_rad)
         sigmas, known = np.abs(offset_us) / sigma_us, np.isfinite(offset_us) & locked
-        freed, given_up = np.zeros(len(known), bool), solution.relaxations
-        freed[list(given_up.subjects("clock"))] = self._rivals[list(rivals)] = True
-        # Many PMUs that disagree with a model doubt the model.
-        far = known & freed & ~self._rivals & (sigmas > OFFSET_SIGMAS) & holds
-        far &= freed.sum() <= max(np.isfinite(offset_us).sum() // 3, 1)
+        freed, given_up = offsets.freed, solution.relaxations
+        self._rivals[list(rivals)] = True
+        far = known & freed & ~self._rivals & (sigmas > OFFSET_SIGMAS) & (holds and not offsets.disputed)
         if given_up.instruments != InstrumentErrors():  # their size is then known only to a factor of two
             far &= np.abs(offsets.angle_rad) > TVE_LIMIT
         self._far_since_s[far & (self._far_windows == 0)] = second
@@ -119,9 +125,8 @@ class OffsetTest:
         unusual = (known & (sigmas > _DOUBTFUL_SIGMAS)) | (np.abs(offsets.angle_rad) > TVE_LIMIT)
         if self._reference is not None:
             unusual[self._reference] = False
-        self.doubted = (
-            np.where(np.isfinite(offset_us), unusual | (known & freed), self.doubted) | self._rivals
-        )
+        doubted = np.where(np.isfinite(offset_us), unusual | (known & freed), self.doubted)
+        self.doubted = doubted | self._rivals | (offsets.disputed & offsets.unbounded)
         self.unbounded = offsets.unbounded | (self.unbounded & np.isnan(offset_us))
         self._windows += 1
         self._covered += known & holds

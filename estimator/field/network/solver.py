@@ -134,7 +134,6 @@ class StateSolver:
             share = 1.0 if self._linear else min(_LONGEST_STEP / max(across, 1e-12), 1.0)
             causes = point.causes + share * (causes - point.causes)
             causes[layout.of_branches] = np.maximum(causes[layout.of_branches], (_OPEN - 1) / 2)
-            length = max(length, np.abs(causes - point.causes)[layout.of_branches].max(initial=0) / 20)
             point = circuit.at(point.deviation + share * change, causes)
             if length < _SETTLED or (across * length < _SETTLED**2 * 10 and step == 0):
                 break
