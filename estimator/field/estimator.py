@@ -139,8 +139,7 @@ class FieldEstimator:
         """
         with _arithmetic():
             window = self._checked(window)
-            kept, clocks = self._judge(window), self._clocks.report()
-            found = self._find_voltages(window, kept, clocks)
+            found, clocks = self._find_voltages(window, self._judge(window))
             skew_ppm, skew_sigma_ppm = found.skew or self._clocks.relative_skew()
         return FieldEstimate(
             second=window.second,
@@ -183,11 +182,19 @@ class FieldEstimator:
             if voltages is not None and not is_due:
                 return voltages
             self._updated = self._windows
-            found = self._voltages.update(window, kept, self._clocks.report(), sigmas=False)
+            found = self._find_voltages(window, kept, sigmas=False)[0]
             return self._voltages.course(found, len(window.time_s))
 
-    def _find_voltages(self, window: Window, kept: Mask, clocks: ClockReport) -> Voltages:
-        return self._voltages.update(window, kept, clocks)
+    def _find_voltages(self, window: Window, kept: Mask, sigmas: bool = True) -> tuple[Voltages, ClockReport]:
+        """A grid's model takes no suspected fault on trust, and is then asked about it."""
+        clocks = self._clocks.report()
+        if not isinstance(self._voltages, GridVoltages):
+            return self._voltages.update(window, kept, clocks), clocks
+        sigma_us = clocks.excursion_sigma_us.copy()
+        sigma_us[self._clocks.unconfirmed] = np.inf
+        found = self._voltages.update(window, kept, replace(clocks, excursion_sigma_us=sigma_us), sigmas)
+        is_news = self._clocks.ask_model(self._voltages.history, window.second)
+        return found, self._clocks.report() if is_news else clocks
 
     def _judge(self, window: Window) -> Mask:
         """Tests the clocks, and gives the window's frames that are fit to use."""

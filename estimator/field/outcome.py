@@ -131,12 +131,7 @@ class GridReport:
     offset_events: tuple[Event | None, ...]
     doubted: Mask  # its offset is unusual or beyond 1 % TVE, but too uncertain or too ambiguous to accuse
     unbounded: Mask  # an offset of 1 % TVE is not ruled out
-    range_us: Reals  # of its offset while the model fitted; NaN if that does not cover the data
     instrument_factors: tuple[float, float]  # the voltage and current transformers' errors, over those stated
-    # The model as a witness of this window, for steps and drifts.
-    error_us: Reals  # each clock's, against the model and the other clocks, with its excursion; or NaN
-    change_sigma_us: Reals  # how far loads, generation and noise may move that; fixed errors do not
-    changed: bool  # the model has, so `error_us` cannot be compared with earlier windows'
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from estimator.field.clocks.smears import unit_sawtooth
 from estimator.field.interim import LastUpdate
 from estimator.field.measurement import Measurement, placed_channels
 from estimator.field.network.filter import NetworkFilter
+from estimator.field.network.history import ModelHistory
 from estimator.field.network.misfits import fits
 from estimator.field.network.offsets import Offsets, OffsetTest, offsets_of
 from estimator.field.network.readings import ReadingMaker, Readings, paper_readings
@@ -113,7 +114,7 @@ class GridVoltages:
         self._maker = ReadingMaker(self._filter.circuit.is_voltage)
         whole = {each.pmu for each in placed if each.kind == "voltage" and not each.one_phase}
         self._has_offset = np.isin(np.arange(len(buses)), list(whole))
-        self._heard: Mask = np.empty(0, bool)
+        self.history = ModelHistory(len(buses), self._filter.circuit.causes, self._us_per_rad)
         self._instruments = 1.0, 1.0
         self._first_second: int | None = None
         self._latest: tuple[int, Voltages] | None = None
@@ -121,6 +122,9 @@ class GridVoltages:
 
     def relinearise(self, prior: GridPrior) -> None:
         self._filter.relinearise(prior)
+        self.history = ModelHistory(
+            len(self._has_offset), self._filter.circuit.causes, self._us_per_rad, late=True
+        )
         self._last_update = None
 
     def update(self, window: Window, kept: Mask, clocks: ClockReport, sigmas: bool = True) -> Voltages:
@@ -148,8 +152,9 @@ class GridVoltages:
             settings.offset_sigma_us**2 + of_skew + clocks.excursion_sigma_us**2
         ) / self._us_per_rad**2
         solution = self._filter.update(window.second, readings, np.minimum(variance, FREE_RAD**2))
-        offsets, report = self._judged(window.second, solution, clocks, of_skew)
-        offset_us, sigma_us = report.error_us.copy(), offsets.sigma_rad * abs(self._us_per_rad)
+        offsets = self._judged(window.second, solution, clocks, of_skew)
+        offset_us = offsets.angle_rad * self._us_per_rad + clocks.excursion_us
+        sigma_us = offsets.sigma_rad * abs(self._us_per_rad)
         voltage = self._filter.voltages.update(solution) * np.exp(1j * readings.common_rad[-1])
         if (reference := settings.reference) is not None:
             voltage, shift_us = voltage / turn[-1, reference], clocks.excursion_us[reference]
@@ -167,7 +172,9 @@ class GridVoltages:
             magnitude, angle = np.sqrt(
                 self._filter.relative_variance(window.second, offsets.angle_variance + shared)
             )
-        found = Voltages(voltage, magnitude * np.abs(voltage), angle, offset_us, sigma_us, report, readings)
+        found = Voltages(
+            voltage, magnitude * np.abs(voltage), angle, offset_us, sigma_us, self._report(), readings
+        )
         self._latest = window.second, found
         if not settings.slack_known:
             self._last_update = LastUpdate(
@@ -175,9 +182,7 @@ class GridVoltages:
             )
         return found
 
-    def _judged(
-        self, second: int, solution: Solution, clocks: ClockReport, skew_us2: Reals
-    ) -> tuple[Offsets, GridReport]:
+    def _judged(self, second: int, solution: Solution, clocks: ClockReport, skew_us2: Reals) -> Offsets:
         response, given_up = self._filter.clock_response(solution), solution.relaxations
         scores, of_skew = (
             solution.fit.scores[self._filter.circuit.causes.clocks],
@@ -194,13 +199,13 @@ class GridVoltages:
             locked=clocks.excursion_sigma_us == 0,
             holds=holds and not self._filter.log.model_changed,
         )
-        heard, self._heard = self._heard, np.isfinite(solution.posterior.noise)
         self._instruments = given_up.instruments.voltage_factor, given_up.instruments.current_factor
-        return offsets, self._report(
-            offsets.angle_rad * self._us_per_rad + clocks.excursion_us,
-            np.sqrt(response.moving_variance + of_skew) * abs(self._us_per_rad),
-            changed=self._filter.changed or not fits(solution) or not np.array_equal(heard, self._heard),
+        has_skew = np.isfinite(clocks.skew_ppm + offsets.angle_rad)
+        self.history.add(
+            second, solution, response, np.where(has_skew, clocks.excursion_us, np.nan), skew_us2
         )
+        self.history.changed = self._filter.changed
+        return offsets
 
     def interim(self, window: Window) -> Phasors | None:
         """Each frame's voltages with no update, if the window is quiet and the model still fits."""
@@ -229,7 +234,7 @@ class GridVoltages:
         own = 1.0 if readings.course is None else self._filter.course(readings.course / readings.at_end - 1)
         return np.asarray(found.voltage_pu * (own * shared))
 
-    def _report(self, error_us: Reals, change_sigma_us: Reals, changed: bool) -> GridReport:
+    def _report(self) -> GridReport:
         """A channel's index becomes its column among the PMUs' voltages and the phasors, side by side."""
         misfits = [
             replace(each, index=int(self._columns[each.index]))
@@ -242,11 +247,7 @@ class GridVoltages:
             offset_events=tuple(self._offset_test.events),
             doubted=self._offset_test.doubted,
             unbounded=self._offset_test.unbounded,
-            range_us=self._offset_test.range_us(self._filter.log.model_changed),
             instrument_factors=self._instruments,
-            error_us=error_us,
-            change_sigma_us=change_sigma_us,
-            changed=changed,
         )
 
     def _source_rad(self, window: Window) -> Reals | None:
@@ -262,7 +263,7 @@ class GridVoltages:
     def _without_frames(self, second: int) -> Voltages:
         """The magnitudes last a while. The common angle is lost at once, unless the source is known."""
         prior, unknown = self._filter.circuit.prior, np.full(len(self._has_offset), np.nan)
-        report = self._report(unknown, unknown, changed=False)
+        report = self._report()
         if self._latest is None:
             magnitude, angle = np.sqrt(prior.variance).reshape(2, -1)
             found = Voltages(prior.voltage_pu, magnitude, angle, unknown, unknown, report)

@@ -115,6 +115,11 @@ class ClockGraph:
         self._learn_if_due(max(self._past.blocks), skew_ppm)
         self._learned_s, self._heard_when_learned_s = schedule
 
+    def withdraw_segment(self, pmu: int) -> None:
+        """The grid made that change, so no comparison across it may accuse the clock again."""
+        del self._log.segments[pmu]
+        self._hidden_s[pmu] = max(self._past.blocks) + 1
+
     def _learn_if_due(self, now: int, skew_ppm: Reals) -> None:
         """At first whenever a PMU has half as much data again, and then once a minute."""
         heard_s, then_s = self._heard_s, self._heard_when_learned_s

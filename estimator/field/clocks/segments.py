@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
@@ -38,6 +39,7 @@ class Segment:
     budget_us: float
     anchor: int | None = None  # the last second of the course, from which it is carried on
     is_over: bool = False
+    model_says: Literal["fault", "grid"] | None = None  # "grid" if the grid's movement may explain it
     _seconds: Course = field(default_factory=_no_course)
     _blocks: Course = field(default_factory=_no_course)
     _baseline_us: float = 0.0
@@ -58,6 +60,13 @@ class Segment:
             return float(self._seconds.error_us[-1]) - self._baseline_us
         left_us = float(self._seconds.error_us[-STEADY_S:].mean()) - self._baseline_us
         return 0.0 if self._has_returned() else left_us
+
+    @property
+    def latest_us(self) -> float:
+        """At the end of the latest second."""
+        if self._is_too_rough() or not len(self._blocks.time_s):
+            return self.error_us
+        return float(self._blocks.error_us[-2:].mean()) - self._baseline_us
 
     @property
     def sigma_us(self) -> float:

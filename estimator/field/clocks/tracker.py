@@ -8,11 +8,13 @@ import numpy as np
 from estimator.field.clocks.events import EventLog, in_holdover
 from estimator.field.clocks.frames import MID_SECOND, EvenFrames, FrameMaker, SensorHealth
 from estimator.field.clocks.graph import ClockGraph
+from estimator.field.clocks.model_witness import refuted, vouched
 from estimator.field.clocks.readout import SkewReadout
 from estimator.field.clocks.skew import SkewEstimator
 from estimator.field.clocks.slopes import LockedSlopes
 from estimator.field.measurement import Measurement
-from estimator.field.outcome import ClockReport, Event, Judged, SensorReport
+from estimator.field.network.history import ModelHistory
+from estimator.field.outcome import ClockReport, Event, Judged, Seen, SensorReport
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Mask, Reals, mean, ratio, zeroed
 from estimator.field.thresholds import SMALLEST_RESET_PPM, WITNESS_SIGMAS, budget_us, us_per_rad
@@ -72,6 +74,20 @@ class ClockTracker:
                 self._skews.forget(pmu, segment.event.start_s, segment.event.start_s)
         self._estimate_skews(self._frames)
 
+    def ask_model(self, model: ModelHistory, second: int) -> bool:
+        """After `judge`, and the model's update. Says whether the report may have changed."""
+        if not self._log.segments and all((each.seen[each.pmus] == Seen.HELD).all() for each in self._judged):
+            return False
+        # The model judges one clock at a time, so those that share one would vouch for each other.
+        first = self._graph.neighbourhood.first_on_clock
+        has_own_clock = np.bincount(first)[first] == 1
+        for pmu in refuted(model, self._log.segments, second, has_own_clock):
+            self._graph.withdraw_segment(pmu)
+        self._judged = [
+            vouched(model, each, has_own_clock, budget_us(self._nominal_hz)) for each in self._judged
+        ]
+        return True
+
     def report(self) -> ClockReport:
         pmus, graph, log = self._pmus, self._graph, self._log
         skew, sigma, common_sigma = self._readout.absolute(log.segments)
@@ -109,6 +125,12 @@ class ClockTracker:
             error_us=angle_us - mean(angle_us),
         )
 
+    @property
+    def unconfirmed(self) -> list[int]:
+        """PMUs with a fault that they have not flagged, and that no model has confirmed."""
+        segments = self._log.segments.items()
+        return [pmu for pmu, each in segments if each.event.kind != "holdover" and each.model_says != "fault"]
+
     def has_faults(self, window: Window) -> bool:
         """Whether a clock is at fault now, or this window says that one is."""
         return bool(self._log.segments) or bool(window.unlocked.any())
@@ -145,6 +167,9 @@ class ClockTracker:
 
     def _named(self, pmu: int, event: Event) -> Event:
         """A drift with no reset is a free run, and a sudden start lies at a frame."""
+        segment = self._log.segments.get(pmu)
+        if segment and segment.model_says == "grid" and event.kind in ("step", "drift"):
+            return replace(event, kind="suspect", size=segment.error_us)
         reset_ppm, sigma_ppm = self._readout.reset_ppm[pmu], self._readout.reset_sigma_ppm[pmu]
         if event.kind == "drift" and not abs(reset_ppm) > max(
             SMALLEST_RESET_PPM / 2, WITNESS_SIGMAS * sigma_ppm

@@ -17,7 +17,7 @@ from estimator.field.thresholds import chi_squared_limit
 
 # The log odds that a sudden change is of each kind: the model is blamed before a channel.
 _LOG_PRIOR: dict[FaultKind, float] = {"channel": -2 * CLEAR_ODDS, "tap": 0, "branch": 0, "injection": -2}
-FIXED_SHARE = 0.1  # of the fixed errors that does not cancel, if the flows change by a tenth
+_FIXED_SHARE = 0.1  # of the fixed errors that does not cancel, if the flows change by a tenth
 _ANY = tuple(_LOG_PRIOR)
 _TAPS: tuple[FaultKind, ...] = ("tap",)
 _NOISE_MARGIN = 1.5  # on a variance that was learned from a few seconds
@@ -97,7 +97,7 @@ class ChangeSearch:
             if (alike | (np.isnan(known) & np.isnan(variance))).all():
                 return self._kept[1]
         self._kept = None
-        self._kept = variance, solver.of_changes(solution, variance, _USUAL_LOADS, FIXED_SHARE, ())[0]
+        self._kept = variance, solver.of_changes(solution, variance, _USUAL_LOADS, _FIXED_SHARE, ())[0]
         return self._kept[1]
 
 
@@ -112,7 +112,7 @@ def _elements(
     """The log odds of the likeliest element, or bank of taps; those elements; and the χ² that they leave."""
     elements = list[Hypothesis]()
     while True:
-        posterior, odds = solver.of_changes(solution, variance, loads, FIXED_SHARE, elements)
+        posterior, odds = solver.of_changes(solution, variance, loads, _FIXED_SHARE, elements)
         fit = posterior.fit(change)
         found = [each for kind in kinds for each in odds.ranked(kind, fit, _LOG_PRIOR[kind], 1)]
         best = max(found, key=lambda each: each.log_odds, default=None)

@@ -55,7 +55,7 @@ class NetworkFilter:
         self._spread: Reals | float = 0.0  # of the voltages, between the explanations of what has been found
         self._response: ClockResponse | None = None
         self.rivals = frozenset[int]()  # of the last update's explanation
-        self.changed = False  # the model has, in the last update
+        self.changed = False  # a sudden change of the grid fell in the last window
         self.relinearise(prior)
 
     def relinearise(self, prior: GridPrior) -> None:
@@ -93,7 +93,7 @@ class NetworkFilter:
         settling = second <= self._changed_s + SETTLING_S
         found = self._explanation(second, problem, change, settling)
         solution, self.rivals = found.solution, found.rivals
-        self.changed = bool(change) or earlier is None or earlier.relaxations != solution.relaxations
+        self.changed = bool(change) and second < self._changed_s + 1
         self._solution, self._relaxations = solution, cleared(solution)
         is_plain = not (self._relaxations.freed or self._relaxations.inflation)
         self._spread = 0.0 if is_plain else np.maximum(self._spread, found.spread)

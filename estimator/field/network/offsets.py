@@ -5,11 +5,11 @@ Its error is what every other cause, and the noise, adds to that.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from estimator.field.network.causes import Causes
-from estimator.field.network.changes import FIXED_SHARE
 from estimator.field.network.hypotheses import GRID_FAULTS
 from estimator.field.network.instruments import InstrumentErrors
 from estimator.field.network.misfit_log import WINDOWS_TO_ACCUSE
@@ -17,13 +17,12 @@ from estimator.field.network.misfits import INTERVAL_SIGMAS, OFFSET_SIGMAS
 from estimator.field.network.posterior import Posterior
 from estimator.field.network.solver import Solution
 from estimator.field.outcome import Event
-from estimator.field.statistics import Mask, Reals, ratio
+from estimator.field.statistics import Indices, Mask, Reals, ratio
 from estimator.field.thresholds import TVE_LIMIT
 
 _DOUBTFUL_SIGMAS = 3.3  # one sound PMU in a thousand
 _MOST_OFFSETS = 1 / 3  # of the PMUs; if more disagree with a model, it or the others may be wrong
 _WIDEST_RAD = 0.2  # a sigma beyond this says nothing of an offset
-_LEAST_COVER = 0.8  # of the windows, for an offset's course to vouch for a clock
 
 
 @dataclass(frozen=True)
@@ -33,21 +32,43 @@ class ClockResponse:
     posterior: Posterior
     information: Reals
     variance: Reals  # of the offset; infinite where it cannot be seen
-    moving_variance: Reals  # the part of that which can change with time
     angle_gain_squared: Reals  # (nodes, PMUs) of each voltage's angle, for an offset that is not taken out
+    moving: Indices  # the causes that change with time: loads, dispatch, taps, and whatever has been freed
+    load_variances: Reals  # (moving, PMUs) what each of those adds to the offset's variance
+    noise_variance: Reals  # and what the noise adds
 
     @staticmethod
     def of(posterior: Posterior, layout: Causes) -> "ClockResponse":
-        fixed, parts = np.zeros(layout.count), []
-        for part in (layout.impedances, layout.instruments, layout.shared):
-            fixed[part] = (1 - FIXED_SHARE**2) * posterior.variance[part]
+        is_moving = posterior.variance > 0
+        for part in (layout.impedances, layout.instruments, layout.shared, layout.clocks, layout.common):
+            is_moving[part] = False
+        moving, parts = np.flatnonzero(is_moving), []
         for fit in posterior.fits_of(posterior.tangent.of_causes[:, layout.clocks]):
-            angles = fit.state[len(fit.state) // 2 :]
-            parts.append(np.vstack([fit.chi_squared, fixed @ np.square(fit.scores), np.square(angles)]))
-        information, of_fixed, *gain = np.hstack(parts)
+            of_loads = posterior.variance[moving, None] * np.square(fit.scores[moving])
+            angles, of_noise = fit.state[len(fit.state) // 2 :], posterior.row_noise @ np.square(fit.weights)
+            parts.append((fit.chi_squared, np.square(angles), of_loads, of_noise))
+        information, gain, of_loads, of_noise = (
+            np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)
+        )
         variance = np.maximum(ratio(1.0, information, np.inf) - posterior.variance[layout.clocks], 0.0)
-        moving = np.maximum(variance - ratio(of_fixed, information**2), 0.0)
-        return ClockResponse(posterior, information, variance, moving, np.array(gain))
+        scale = ratio(1.0, information**2)
+        return ClockResponse(
+            posterior, information, variance, gain, moving, of_loads * scale, of_noise * scale
+        )
+
+    @cached_property
+    def fixed_variance(self) -> Reals:
+        return np.maximum(self.variance - self.load_variances.sum(axis=0) - self.noise_variance, 0.0)
+
+    @cached_property
+    def determined(self) -> Reals:
+        """(moving,) each one's mean share of χ²."""
+        scores = self.posterior.drawn.scores[self.moving]
+        return np.asarray(self.posterior.variance[self.moving] * np.square(scores).mean(axis=1))
+
+    @cached_property
+    def noise_freedom(self) -> float:
+        return float(self.posterior.row_noise @ np.square(self.posterior.drawn.weights).mean(axis=1))
 
 
 @dataclass(frozen=True)
@@ -96,8 +117,6 @@ class OffsetTest:
         self._far_windows, self._far_since_s = np.zeros(pmus, int), np.zeros(pmus)
         self.events: list[Event | None] = [None] * pmus
         self.doubted, self.unbounded, self._rivals = np.zeros((3, pmus), bool)
-        self._extremes_us = np.full((2, pmus), np.nan)
-        self._windows, self._covered = 0, np.zeros(pmus, int)
 
     def add(
         self,
@@ -128,13 +147,3 @@ class OffsetTest:
         doubted = np.where(np.isfinite(offset_us), unusual | (known & freed), self.doubted)
         self.doubted = doubted | self._rivals | (offsets.disputed & offsets.unbounded)
         self.unbounded = offsets.unbounded | (self.unbounded & np.isnan(offset_us))
-        self._windows += 1
-        self._covered += known & holds
-        seen_us = np.where(known, offset_us, np.nan)
-        self._extremes_us = np.stack(
-            [np.fmin(self._extremes_us[0], seen_us), np.fmax(self._extremes_us[1], seen_us)]
-        )
-
-    def range_us(self, model_changed: bool) -> Reals:
-        covered = (self._covered >= _LEAST_COVER * self._windows) & (not model_changed)
-        return np.where(covered, self._extremes_us[1] - self._extremes_us[0], np.nan)

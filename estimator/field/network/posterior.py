@@ -46,7 +46,7 @@ class Posterior:
         self.tangent, self.variance, self.noise = tangent, variance, noise
         self._rows, self._states = tangent.of_state.shape
         self._used = np.r_[np.ones(self._states), np.isfinite(noise)]
-        self._row_noise = np.r_[np.zeros(self._states), np.where(np.isfinite(noise), noise, 1.0)]
+        self.row_noise = np.r_[np.zeros(self._states), np.where(np.isfinite(noise), noise, 1.0)]
         self.freedom = int(np.isfinite(noise).sum())
         self.is_large = self._states > _MOST_EXACT_STATES
 
@@ -57,7 +57,7 @@ class Posterior:
         )
         of_state = diagonal(self._used) @ tangent.of_state
         matrix = sparse.block_array(
-            [[spread @ spread.T + diagonal(self._row_noise), of_state], [of_state.T, None]], format="csc"
+            [[spread @ spread.T + diagonal(self.row_noise), of_state], [of_state.T, None]], format="csc"
         )
         self._scale = _equilibrate(matrix)[:, None]
         self._factors = splu(matrix)
@@ -85,7 +85,7 @@ class Posterior:
         )
         scores = self.tangent.transposed @ weights
         return Fit(
-            weights, state, scores, self.variance @ np.square(scores) + self._row_noise @ np.square(weights)
+            weights, state, scores, self.variance @ np.square(scores) + self.row_noise @ np.square(weights)
         )
 
     def log_likelihood(self, fit: Fit) -> float:
@@ -109,7 +109,7 @@ class Posterior:
         random, active = np.random.default_rng(seed), np.flatnonzero(self.variance)
         causes = np.zeros((len(self.variance), count))
         causes[active] = np.sqrt(self.variance[active, None]) * random.standard_normal((len(active), count))
-        noise = np.sqrt(self._row_noise[:, None]) * random.standard_normal((self._rows, count))
+        noise = np.sqrt(self.row_noise[:, None]) * random.standard_normal((self._rows, count))
         return causes, self.fit(self.tangent.of_causes @ causes + noise)
 
     @cached_property
@@ -120,7 +120,7 @@ class Posterior:
     def rough_scores(self, fit: Fit, causes: Indices) -> Reals:
         """(..., draws), whose summed products are the information: exact along the fit, drawn across it."""
         drawn, size, scores = self.drawn, max(fit.chi_squared, 1e-12), fit.scores[causes][..., None]
-        along = (self.variance * fit.scores) @ drawn.scores + (self._row_noise * fit.weights) @ drawn.weights
+        along = (self.variance * fit.scores) @ drawn.scores + (self.row_noise * fit.weights) @ drawn.weights
         across = (drawn.scores[causes] - scores * along / size) / np.sqrt(len(along))
         return np.concatenate([across, scores / np.sqrt(size)], axis=-1)
 
