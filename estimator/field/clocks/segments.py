@@ -154,7 +154,8 @@ class Segment:
             self.event = replace(self._jump, kind="step" if second > self.found_in else "suspect")
             return
         size_us = np.abs(
-            seconds.error_us - np.median(seconds.error_us[seconds.time_s < self.sound_until + 1])
+            seconds.error_us
+            - np.median(seconds.error_us[seconds.time_s <= max(self.sound_until + 1, seconds.time_s[0])])
         )
         high = size_us >= (1 - RETURNED_SHARE) * size_us.max() - WITNESS_SIGMAS * seconds.sigma_us
         fits = fit_ramps(seconds[: max(np.flatnonzero(high)[-1] + 1, 2)])  # a fall says nothing of the rise

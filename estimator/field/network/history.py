@@ -40,7 +40,7 @@ class ModelHistory:
         """One that begins `late`, at a new forecast, knows no PMU's first second."""
         self._layout, self._us_per_rad, self._late = layout, us_per_rad, late
         self._seconds: dict[int, _Second] = {}
-        self._latest: tuple[int, ClockResponse] | None = None
+        self._response: ClockResponse | None = None
         self.first_second = np.full(pmus, np.nan)  # in which each PMU had an offset
         self.changed = False  # the model has in the latest second, so that holds a mixture
 
@@ -49,10 +49,7 @@ class ModelHistory:
     ) -> None:
         posterior, fit = solution.posterior, solution.fit
         causes, noise = posterior.variance * fit.scores, posterior.row_noise * fit.weights
-        self._seconds[second], self._latest = (
-            _Second(causes, noise, excursion_us, skew_us2),
-            (second, response),
-        )
+        self._seconds[second], self._response = _Second(causes, noise, excursion_us, skew_us2), response
         firsts = set(self.first_second[np.isfinite(self.first_second)].tolist())
         if len(firsts) < _MOST_FIRST_SECONDS and not self._late:
             self.first_second[np.isnan(self.first_second) & np.isfinite(excursion_us)] = second
@@ -60,11 +57,11 @@ class ModelHistory:
             del self._seconds[each]
 
     def changes(self, since: int, until: int) -> ClockChanges | None:
-        """From the last kept second up to `since`. None unless `until` is the latest."""
-        earlier = max((each for each in self._seconds if each <= since), default=None)
-        if earlier is None or self._latest is None or self._latest[0] != until:
+        """From the last kept second up to `since`. None if there is none, or `until` is not kept."""
+        earlier = max((each for each in self._seconds if each <= since), default=until)
+        if earlier >= until or until not in self._seconds or self._response is None:
             return None
-        response, before, now = self._latest[1], self._seconds[earlier], self._seconds[until]
+        response, before, now = self._response, self._seconds[earlier], self._seconds[until]
         posterior, moving = response.posterior, response.moving
         causes = (now.causes - before.causes) * (posterior.variance > 0)
         fit = posterior.fit(posterior.tangent.of_causes @ causes + now.noise - before.noise)
