@@ -230,9 +230,9 @@ class FieldEstimator:
 class ClockEstimator(FieldEstimator):
     """For those who want no voltages, and have no grid. It saves a tenth of the work, and they are NaN."""
 
-    def _find_voltages(self, window: Window, kept: Mask, clocks: ClockReport) -> Voltages:
+    def _find_voltages(self, window: Window, kept: Mask, sigmas: bool = True) -> tuple[Voltages, ClockReport]:
         unknown = np.full(self._pmus, np.nan)
-        return Voltages(unknown + 0j, unknown, unknown, unknown, unknown)
+        return Voltages(unknown + 0j, unknown, unknown, unknown, unknown), self._clocks.report()
 
     def memory(self, pmus: Sequence[str], currents: Sequence[str]) -> Memory:
         """What it has learned, by these names of its PMUs and of its currents."""

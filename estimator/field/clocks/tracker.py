@@ -78,14 +78,10 @@ class ClockTracker:
         """After `judge`, and the model's update. Says whether the report may have changed."""
         if not self._log.segments and all((each.seen[each.pmus] == Seen.HELD).all() for each in self._judged):
             return False
-        # The model judges one clock at a time, so those that share one would vouch for each other.
-        first = self._graph.neighbourhood.first_on_clock
-        has_own_clock = np.bincount(first)[first] == 1
-        for pmu in refuted(model, self._log.segments, second, has_own_clock):
+        for pmu in refuted(model, self._log.segments, second):
             self._graph.withdraw_segment(pmu)
-        self._judged = [
-            vouched(model, each, has_own_clock, budget_us(self._nominal_hz)) for each in self._judged
-        ]
+        reference, limit_us = self._settings.reference, budget_us(self._nominal_hz)
+        self._judged = [vouched(model, each, reference, limit_us) for each in self._judged]
         return True
 
     def report(self) -> ClockReport:

@@ -5,7 +5,6 @@ Its error is what every other cause, and the noise, adds to that.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -34,8 +33,10 @@ class ClockResponse:
     variance: Reals  # of the offset; infinite where it cannot be seen
     angle_gain_squared: Reals  # (nodes, PMUs) of each voltage's angle, for an offset that is not taken out
     moving: Indices  # the causes that change with time: loads, dispatch, taps, and whatever has been freed
-    load_variances: Reals  # (moving, PMUs) what each of those adds to the offset's variance
-    noise_variance: Reals  # and what the noise adds
+    # The scores of a clock's signature: of the clocks; and, times their sigmas, of those causes and the noise.
+    between: Reals
+    load_scores: Reals
+    noise_scores: Reals
 
     @staticmethod
     def of(posterior: Posterior, layout: Causes) -> "ClockResponse":
@@ -44,31 +45,15 @@ class ClockResponse:
             is_moving[part] = False
         moving, parts = np.flatnonzero(is_moving), []
         for fit in posterior.fits_of(posterior.tangent.of_causes[:, layout.clocks]):
-            of_loads = posterior.variance[moving, None] * np.square(fit.scores[moving])
-            angles, of_noise = fit.state[len(fit.state) // 2 :], posterior.row_noise @ np.square(fit.weights)
-            parts.append((fit.chi_squared, np.square(angles), of_loads, of_noise))
-        information, gain, of_loads, of_noise = (
-            np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)
+            of_loads = np.sqrt(posterior.variance[moving, None]) * fit.scores[moving]
+            of_noise = (np.sqrt(posterior.row_noise[:, None]) * fit.weights)[len(fit.state) :]
+            gain = np.square(fit.state[len(fit.state) // 2 :])
+            parts.append((fit.chi_squared, gain, fit.scores[layout.clocks].copy(), of_loads, of_noise))
+        information, gain, between, of_loads, of_noise = (
+            np.hstack(each) for each in zip(*parts, strict=True)
         )
         variance = np.maximum(ratio(1.0, information, np.inf) - posterior.variance[layout.clocks], 0.0)
-        scale = ratio(1.0, information**2)
-        return ClockResponse(
-            posterior, information, variance, gain, moving, of_loads * scale, of_noise * scale
-        )
-
-    @cached_property
-    def fixed_variance(self) -> Reals:
-        return np.maximum(self.variance - self.load_variances.sum(axis=0) - self.noise_variance, 0.0)
-
-    @cached_property
-    def determined(self) -> Reals:
-        """(moving,) each one's mean share of χ²."""
-        scores = self.posterior.drawn.scores[self.moving]
-        return np.asarray(self.posterior.variance[self.moving] * np.square(scores).mean(axis=1))
-
-    @cached_property
-    def noise_freedom(self) -> float:
-        return float(self.posterior.row_noise @ np.square(self.posterior.drawn.weights).mean(axis=1))
+        return ClockResponse(posterior, information, variance, gain, moving, between, of_loads, of_noise)
 
 
 @dataclass(frozen=True)
