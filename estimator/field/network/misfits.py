@@ -34,7 +34,8 @@ _MOST_FAULTS = 12
 _TRIED = 3
 _DEAD = 0.02  # of the forecast's current
 _LEAST_PU = 1e-9  # of a dead bus
-_GROSS_CHI_SQUARED, _GROSS_SHARE = 30.0**2, 0.15  # a misfit, and the share of it that one fault makes
+_GROSS_CHI_SQUARED = 30.0**2  # of a misfit that no steps should be taken towards
+_GROSS_SHARE = 0.15  # of that, which one fault must make
 # A current counts as reversed if that removes this share of the χ² that leaving it out would.
 _REVERSAL_MIN_CHI2_SHARE = 0.8
 # The log odds, before any reading, that one entry of each kind is true.

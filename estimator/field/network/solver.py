@@ -28,7 +28,8 @@ _SETTLED = 1e-4  # pu and rad, of a step; the next would be far smaller
 _MOST_STEPS = 12
 _LONGEST_STEP = 0.3
 _SAME_VARIANCE = 1.25
-_STALE_CURRENTS, _STALE_BRANCH = 0.1, 0.03  # changes from the tangent's: relative, in RMS; and in pu or rad
+_STALE_CURRENTS = 0.1  # relative and in RMS, from the tangent's
+_STALE_BRANCH = 0.03  # pu or rad across a branch, likewise
 _OPEN = -1 + 1e-4  # of a branch's admittance; the power flow stays regular
 
 

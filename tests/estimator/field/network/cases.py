@@ -6,13 +6,13 @@
 import tempfile
 from dataclasses import replace
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 
 from estimator.field import FieldSettings, Measurement
-from estimator.field import voltages as voltages_module
 from estimator.interface import Window
 from hil.grids import load_grid
 from tests.outside.feeders import cloud, write_feeder
@@ -74,19 +74,21 @@ def _doubtful_offsets(rng):
     truth, grid, buses = _scene(rng, FEEDERS)
     many = rng.random() < 0.5
     clocks = {bus: Clock(_size(rng, 60, 70) if many else 8) for bus in buses[: 3 if many else 1]}
-    return truth, grid, _read(rng, truth, buses, clocks=clocks), {"doubted": set(range(len(buses) if many else 1))}
+    return (
+        truth,
+        grid,
+        _read(rng, truth, buses, clocks=clocks),
+        {"doubted": set(range(len(buses) if many else 1))},
+    )
 
 
 def _channel(rng):
     truth, grid, buses = _scene(rng, FEEDERS + MESHED)
     measured, kind = _read(rng, truth, buses), str(rng.choice(["reversed", "current", "voltage"]))
-    columns = [
-        at for at, each in enumerate(measured.channels) if (each.to_bus is None) == (kind == "voltage")
-    ]
+    columns = np.flatnonzero([(each.to_bus is None) == (kind == "voltage") for each in measured.channels])
     at, since_s = rng.choice(columns), rng.choice([0, 1.4])
-    factor = {"reversed": -1, "current": 1 + _size(rng, 0.03, 0.8), "voltage": 1 + _size(rng, 0.012, 0.1)}[
-        kind
-    ]
+    sizes = {"reversed": -2, "current": _size(rng, 0.03, 0.8), "voltage": _size(rng, 0.012, 0.1)}
+    factor = 1 + sizes[kind]
     measured.phasors[truth.time_s >= since_s, at] *= factor
     return truth, grid, measured, {"misfits": {(kind, len(buses) + at)}}
 
@@ -151,10 +153,8 @@ def _reference(rng):
     )
 
 
-FAMILIES = {
-    each.__name__[1:]: each
-    for each in (_sound, _offsets, _doubtful_offsets, _channel, _switching, _trip, _moving, _wrong_model, _instruments, _reference)
-}  # fmt: skip
+_OF_PMUS = _offsets, _doubtful_offsets, _channel, _instruments, _reference
+FAMILIES = {each.__name__[1:]: each for each in (_sound, *_OF_PMUS, _switching, _trip, _moving, _wrong_model)}
 
 
 @cache
@@ -180,7 +180,7 @@ def estimates_of(grid, channels, frames, **settings):
         skew_ppm=zero, skew_sigma_ppm=zero + 0.5, common_skew_sigma_ppm=0.0, reset_ppm=zero, smear=zero,
         excursion_us=zero, excursion_sigma_us=zero,
     )  # fmt: skip
-    network = voltages_module.GridVoltages(
+    network = import_module("estimator.field.voltages").GridVoltages(
         grid.prior(), [0] * pmus, channels, grid.nominal_hz, FieldSettings(**settings)
     )
     window = Window(0, np.arange(RATE) / RATE, ones + 0j, ones == 0)
