@@ -34,7 +34,8 @@ def refuted(model: ModelHistory, segments: dict[int, Segment], second: int) -> l
     for pmu, segment in segments.items():
         if (event := segment.event).kind == "holdover" or segment.model_says == "fault":
             continue
-        change_us, sigma_us, explained_us = asked(pmu, segment.sound_until)
+        since = np.fmax(min(segment.sound_until, event.start_s - 1), model.first_second[pmu])
+        change_us, sigma_us, explained_us = asked(pmu, int(since))
         # The model sees the second's end, so it cannot measure a pulse, or a step just before that end.
         size_us, peak_us = abs(segment.latest_us), max(abs(segment.error_us), abs(event.size))
         is_recent = event.sudden and event.start_s > second + MID_SECOND
