@@ -1,4 +1,4 @@
-"""`pmu-hil watch` as a process of its own: how soon it tells of a step, its CPU time, and its memory."""
+"""`pmu-hil watch`: how soon it tells of a step, its CPU time, and an emulated day and week."""
 
 import re
 import socket
@@ -8,6 +8,8 @@ import tempfile
 import threading
 import time
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import urlopen
@@ -17,13 +19,19 @@ import psutil
 import tomli_w
 
 import hil
+from hil.procedures.watch.feed import Delivery, open_feed
+from hil.procedures.watch.monitor import Monitor
+from hil.procedures.watch.settings import WatchSettings
+from hil.procedures.watch.store import StateStore
+from hil.sources.opening import ReadOptions
 from tests.benchmarks.figures import Figure
+from tests.hil.procedures.watch.fleets import START_S, Pmu, sound
 
 FLEET, RATE, STEP_US = 200, 60, 30
 # Five steps in each half of the run, at different places in the second. Browsers stall in the second half.
 STEPS_S = [20.0, 23.2, 26.4, 29.6, 32.8, 40.0, 43.2, 46.4, 49.6, 52.8]
 STALL_S, END_S, STALLED_BROWSERS = 38, 58, 20
-DAY_S = 86_400
+DAY_S, BURST_S, BURST_EVERY_S = 86_400, 20, 600
 
 
 @contextmanager
@@ -79,7 +87,8 @@ def _live(pmus):
     }
     with (
         hil.serve(scenario) as served,
-        watching(*served.urls) as (process, url, lines),
+        tempfile.TemporaryDirectory() as state,
+        watching(*served.urls, "--state", state) as (process, url, lines),
         ExitStack() as stalled,
     ):
         time.sleep(2)
@@ -111,51 +120,67 @@ def _live(pmus):
     beside = f"mean {stalled_s.mean():.2f} s; another browser waits {answer_s:.2f} s at most"
     work = f"The same with {STALLED_BROWSERS} stalled browsers"
     yield Figure(work, stalled_s.max(), "s", "3 s", stalled_s.max() <= 3, beside)
-    work = f"CPU time for {pmus} PMUs at {RATE} frames/s over TCP, with a page open"
+    work = f"CPU time for {pmus} PMUs at {RATE} frames/s over TCP, with --state and a page open"
     kept_up = not any(" s behind" in line for _, line in lines)  # else it did not do all the work
     beside = f"{held_mb} MB; {'kept up' if kept_up else 'behind'} at a load of {psutil.getloadavg()[0]:.1f}"
     yield Figure(work, cores, "cores", "under 1", cores < 1 and kept_up, beside)
 
 
-def _day():
-    """Something happens every few minutes, so that the logs of events fill too."""
-    starts_s = range(60, DAY_S, 600)
+def _day(progress=lambda monitor, false: None):
+    """Five sound PMUs on case39, whose loads wander by 2 % and whose frequency by 30 mHz."""
     scenario = {
+        "grid": "case39",
         "duration_s": DAY_S,
-        "frequency": {"wander_hz": 0.02},
-        "every_pmu": {"oscillator": "tcxo", "loss_percent": 0.1, "channels": ["V1", "I1"]},
-        "pmu": [
-            {"time_faults": [{"start_s": at_s, "step_us": STEP_US, "duration_s": 60} for at_s in starts_s]},
-            {"dropouts": [{"kind": "gps", "start_s": at_s + 200, "duration_s": 20} for at_s in starts_s]},
-            {"dropouts": [{"kind": "frames", "start_s": at_s + 400, "duration_s": 20} for at_s in starts_s]},
-            {},
-        ],
+        "frequency": {"wander_hz": 0.03},
+        "loads": {"sigma_percent": 2, "wander_percent": 2, "wander_s": 600},
+        "every_pmu": {"channels": ["V1", "I1"], "oscillator": "ocxo"},
+        "pmu": [{"bus": bus} for bus in (2, 7, 15, 22, 27)],
     }
-    held = []
+    monitor, false = Monitor(WatchSettings()), []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "day.toml")
         path.write_text(tomli_w.dumps(scenario))
-        with watching(str(path)) as (process, url, lines):
-            while True:
-                try:
-                    urlopen(url + "state").read()
-                    text = urlopen(url + "metrics").read().decode()
-                except OSError:  # the day is over
-                    break
-                if reached_s := float(re.search(r"^pmu_watch_updated_seconds (.*)", text, re.MULTILINE)[1]):
-                    held.append((reached_s, process.memory_info().rss / 2**20))
-                time.sleep(1)
-    reached_s, held_mb = np.array(held).T
-    hours = (reached_s[-1] - reached_s[0]) / 3600
-    quarters_mb = [part.max() for part in np.array_split(held_mb, 4)]
-    growth = quarters_mb[3] / quarters_mb[1]
-    beside = (
-        f"by quarters {', '.join(f'{each:.1f}' for each in quarters_mb)} MB; {len(lines)} lines of events"
-    )
-    work = f"Memory over {hours:.1f} emulated hours of 4 PMUs: the last quarter against the second"
-    return Figure(work, growth, "x", "flat", growth <= 1.02, beside)
+        with open_feed([str(path)], None, ReadOptions(), None) as feed:
+            # Four seconds at a time, for speed. No suspicion is over sooner.
+            while group := list(islice(feed.deliveries, 4)):
+                delivery = replace(group[-1], blocks=[block for each in group for block in each.blocks])
+                false += [each for each in monitor.add(delivery) if each.severity != "info"]
+                progress(monitor, false)
+    pmus = monitor.snapshot().pmus
+    least, beside = min(it.judged_percent for it in pmus), f"at the end {', '.join(it.status for it in pmus)}"
+    yield Figure("The least judged of 5 sound PMUs, over a day", least, "%", "95 %", least >= 95, beside)
+    beside = "; ".join(each.line() for each in false[:5])
+    yield Figure("False warnings and faults in that day", len(false), "", "1", len(false) <= 1, beside)
+
+
+def _week():
+    """To save time, frames come for only 20 s of every ten minutes. Each time, something happens."""
+    pmus = [
+        Pmu("STEPS", error_us=lambda t: STEP_US * ((t + BURST_EVERY_S - 10) % (12 * BURST_EVERY_S) < 3600)),
+        Pmu("UNLOCKS", stat=lambda t: 0x2000 * (abs(t % BURST_EVERY_S - 6) < 1)),
+        Pmu("SAGS", gain=lambda t: 1 - 0.2 * (abs(t % BURST_EVERY_S - 6) < 2)),
+        *sound(2),
+    ]
+    held, count = [], 0
+    with tempfile.TemporaryDirectory() as folder, StateStore(Path(folder)) as store:
+        monitor = Monitor(WatchSettings())
+        for start_s in range(0, 7 * DAY_S, BURST_EVERY_S):
+            for second in range(start_s, start_s + BURST_S):
+                blocks = [pmu.frames(second) for pmu in pmus]
+                store.note(news := monitor.add(Delivery(START_S + second + 1, second, blocks)))
+                count += len(news)
+            store.save(monitor.memory())
+            stored = sum(each.stat().st_size for each in Path(folder).iterdir())
+            held.append((psutil.Process().memory_info().rss / 1e6, stored / 1e6))
+    memory_mb, store_mb = np.array([day.max(axis=0) for day in np.array_split(held, 7)]).T
+    beside = f"by days {', '.join(f'{each:.1f}' for each in memory_mb)} MB; {count} events"
+    growth = memory_mb[-1] / memory_mb[1]
+    yield Figure("Memory on the seventh day, against the second", growth, "x", "flat", growth <= 1.02, beside)
+    beside = f"by days {', '.join(f'{each:.1f}' for each in store_mb)} MB"
+    yield Figure("The store after that week", store_mb[-1], "MB", "40 MB", store_mb[-1] <= 40, beside)
 
 
 def measure():
     yield from _live(FLEET)
-    yield _day()
+    yield from _week()
+    yield from _day()

@@ -23,6 +23,7 @@ _FOUND_WITHIN_S = 30.0  # of its start; a slow drift takes longer, and then has 
 _LONGEST_S = 600.0  # of one file, while faults keep coming
 _BATCH_S = 5.0
 _MOST_BATCHES = 60  # that wait for the disk
+_FOOTER_BYTES = 2500  # that Parquet adds for each batch, when the file is closed
 _OURS = re.compile(r"\d{8}T\d{6}Z_.*_[a-z_]+\.parquet(\.part)?")
 
 
@@ -110,13 +111,14 @@ class _Files:
         self._folder, self._limit_bytes = folder, limit_bytes
         self._open: tuple[Path, ParquetWriter, RowMaker] | None = None
         self._batch_bytes = 0  # the most that one write has added
+        self._batches = 0  # in the open file
         self.problem: str | None = None
         for each in self._ours():
             if each.suffix == ".part":  # of a watch that was killed
                 each.unlink()
 
     def open(self, name: str) -> None:
-        draft = self._folder / f"{name}.part"
+        draft, self._batches = self._folder / f"{name}.part", 0
         try:
             self._open = draft, ParquetWriter(draft.open("wb", buffering=0)), RowMaker()
         except OSError as error:
@@ -129,8 +131,9 @@ class _Files:
         try:
             before = draft.stat().st_size
             writer.write(maker.rows(blocks))
+            self._batches += 1
             self._batch_bytes = max(self._batch_bytes, draft.stat().st_size - before)
-            if not self._make_room(self._batch_bytes):
+            if not self._make_room(self._batch_bytes + _FOOTER_BYTES * (self._batches + 2)):
                 self.problem = f"{draft.stem} is cut short, to keep within --evidence-limit."
                 self.close()
         except OSError as error:

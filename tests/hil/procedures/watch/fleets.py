@@ -1,4 +1,4 @@
-"""PMUs made from formulas, without the emulator, and delivered five times a second as live ones are."""
+"""PMUs made from formulas, without the emulator. They come once a second, or five times as live ones do."""
 
 import zlib
 from dataclasses import dataclass, field
@@ -12,7 +12,8 @@ from hil.procedures.watch.store import StateStore
 from hil.sources.streams.samples import Channel, Samples, Station
 
 START_S = 1_780_000_000
-GRID_HZ, VOLTS, LATENCY_S, DELIVERIES_A_SECOND = 50.02, 63_500, 0.04, 5
+GRID_HZ, VOLTS, LATENCY_S, LIVE = 50.02, 63_500, 0.04, 5
+SIEMENS = 0.01 * np.exp(-1j * np.radians(30))  # of the load whose current a PMU may send
 
 
 def never(time_s):
@@ -40,8 +41,8 @@ class Pmu:
     nominal_hz: float = 50.0
     channels: object = field(default=lambda time_s: (Channel("V1", "voltage", "+"),))
 
-    def frames(self, number):
-        count = self.rate // DELIVERIES_A_SECOND
+    def frames(self, number, a_second=1):
+        count = self.rate // a_second
         time_s = (number * count + np.arange(count)) / self.rate
         station = Station(self.name, self.channels(time_s[0]), self.nominal_hz, self.rate)
         noise = np.random.default_rng([zlib.crc32(self.name.encode()), number]).normal(0, 2e-4, (2, count))
@@ -50,7 +51,7 @@ class Pmu:
         samples = Samples(
             station,
             _ns(time_s + self.stamp_shift_s(time_s)),
-            np.tile(volts[:, None], len(station.channels)),
+            volts[:, None] * [1 if it.kind == "voltage" else SIEMENS for it in station.channels],
             GRID_HZ + self.off_hz(time_s),
             np.zeros(count),
             self.stat(time_s).astype(np.uint16),
@@ -68,16 +69,16 @@ def sound(count):
     return [Pmu(f"SOUND_{number}", 3.0 * number) for number in range(count)]
 
 
-def deliveries(pmus, start_s, end_s):
-    for number in range(start_s * DELIVERIES_A_SECOND, end_s * DELIVERIES_A_SECOND):
-        time_s = (number + 1) / DELIVERIES_A_SECOND + LATENCY_S
-        yield Delivery(START_S + time_s, time_s - start_s, [pmu.frames(number) for pmu in pmus])
+def deliveries(pmus, start_s, end_s, a_second=1):
+    for number in range(start_s * a_second, end_s * a_second):
+        time_s = (number + 1) / a_second + LATENCY_S
+        yield Delivery(START_S + time_s, time_s - start_s, [pmu.frames(number, a_second) for pmu in pmus])
 
 
-def watched(pmus, seconds, each=lambda monitor: None, **settings):
+def watched(pmus, seconds, each=lambda monitor: None, a_second=1, **settings):
     """The last snapshot, and all the events but those of joining. `each` is called after every delivery."""
     monitor, events = Monitor(WatchSettings(**settings)), []
-    for delivery in deliveries(pmus, 0, seconds):
+    for delivery in deliveries(pmus, 0, seconds, a_second):
         events += monitor.add(delivery)
         each(monitor)
     return monitor.snapshot(), [event for event in events if event.kind != "joined"]

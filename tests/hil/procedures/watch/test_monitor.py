@@ -3,19 +3,30 @@ import math
 import numpy as np
 import pytest
 
-from hil.procedures.watch import monitor
+from hil.procedures.watch import clocks, monitor
 from hil.procedures.watch.feed import Delivery
 from hil.procedures.watch.page_state import page_state
 from hil.procedures.watch.settings import WatchSettings
 from hil.sources.streams.samples import Channel
-from tests.hil.procedures.watch.fleets import GRID_HZ, START_S, VOLTS, Pmu, row, sound, step, told, watched
+from tests.hil.procedures.watch.fleets import (
+    GRID_HZ,
+    LIVE,
+    START_S,
+    VOLTS,
+    Pmu,
+    row,
+    sound,
+    step,
+    told,
+    watched,
+)
 
 SYNC_LOST, DO_NOT_USE = 0x2000, 0xC000
 
 
 @pytest.mark.parametrize("at_s", [8.0, 8.9])
 def test_a_step_is_announced_within_3_s_and_named_once(at_s):
-    snapshot, events = watched([Pmu("A", error_us=step(at_s, 30)), *sound(3)], 17)
+    snapshot, events = watched([Pmu("A", error_us=step(at_s, 30)), *sound(3)], 15, a_second=LIVE)
     assert events[0].station == "A" and 0 < events[0].time_s - START_S - at_s < 3
     assert told(events) == [("A", "step")]
     assert events[-1].size == pytest.approx(30, abs=1)
@@ -71,6 +82,48 @@ def test_a_pmu_that_returns_with_a_step_is_caught():
     _, events = watched([Pmu("A", absent=step(8, 1, 13), error_us=step(10, 50)), *sound(3)], 22)
     assert told(events)[:2] == [("A", "silent"), ("A", "returned")]
     assert [each.station for each in events if each.severity == "fault"] == ["A"]
+
+
+@pytest.mark.parametrize("others_are_out", [False, True])
+def test_a_step_in_an_outage_is_told_once_and_as_anywhere_in_it(others_are_out):
+    pmus = [Pmu("A", absent=step(10, 1, 30), error_us=step(20, 200)), *sound(4)]
+    for pmu in pmus[1:]:
+        pmu.absent = step(10, others_are_out, 30)
+    pmus[1].channels = lambda t: (Channel("V1" if t < 15 else "V+", "voltage", "+"),)
+    snapshot, events = watched(pmus, 40)
+    (fault,) = [each for each in events if each.severity == "fault"]
+    assert (fault.station, fault.kind, fault.size) == ("A", "step", pytest.approx(200, abs=3))
+    assert 10 <= fault.start_s - START_S <= 30 and "at any time in the gap" in fault.text
+    assert [pmu.fault_now for pmu in snapshot.pmus] == [True, False, False, False, False]
+
+
+@pytest.mark.parametrize(("gained_us", "lasts"), [(0, False), (50, True)])
+def test_a_brief_loss_of_sync_is_over_unless_it_left_an_error(gained_us, lasts):
+    snapshot, _ = watched([Pmu("A", stat=step(6, SYNC_LOST, 9), error_us=step(7, gained_us)), *sound(3)], 18)
+    assert (row(snapshot, "A").status, row(snapshot, "A").fault_now) == ("holdover", lasts)
+
+
+def test_a_noisy_sensor_is_a_fault_until_it_has_been_calm_for_a_while():
+    def gain(time_s):
+        return 1 + np.random.default_rng(int(time_s[0])).normal(0, 0.02, len(time_s)) * step(5, 1, 10)(time_s)
+
+    snapshot, events = watched([Pmu("A", gain=gain)], 43)
+    assert told(events) == [("A", "bad_sensor"), ("A", "recovered")] and events[-1].time_s - START_S > 39
+    assert (row(snapshot, "A").status, row(snapshot, "A").fault_now) == ("bad_sensor", False)
+
+
+def test_frames_that_cannot_be_used_leave_nobody_healthy():
+    pmus = [Pmu(name, stat=step(10, DO_NOT_USE)) for name in "ABC"]
+    statuses = []
+    watched(pmus, 26, each=lambda it: statuses.append(it.snapshot().pmus[0].status))
+    assert (statuses[10], statuses[-1]) == ("healthy", "unverified")
+
+
+def test_a_drift_too_slow_to_blame_is_not_healthy_once_it_has_left_the_budget(monkeypatch):
+    monkeypatch.setattr(clocks, "PERIOD_S", 30)
+    snapshot, _ = watched([Pmu("A", error_us=lambda t: 0.45 * t, rate=10), *sound(3)], 100)
+    assert row(snapshot, "A").status != "healthy" and row(snapshot, "SOUND_0").status == "healthy"
+    assert abs(row(snapshot, "A").clock_error_us - 44) < row(snapshot, "A").clock_band_us
 
 
 def test_silence_is_noticed_with_nobody_left_and_old_figures_are_withdrawn():

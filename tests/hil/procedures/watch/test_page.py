@@ -9,6 +9,7 @@ from selenium.webdriver.support.wait import WebDriverWait
 
 from hil.procedures.watch import web
 from hil.procedures.watch.snapshot import Snapshot
+from hil.sources.streams.samples import Channel
 from tests.hil.procedures.watch.fleets import Pmu, sound, step, watched
 from tests.requirements import unavailable
 
@@ -36,7 +37,8 @@ def browser():
 
 @pytest.fixture(scope="module")
 def stepped():
-    return watched([Pmu(MARKUP, error_us=step(6, 30)), *sound(2)], 12)[0]
+    channels = Channel("V1", "voltage", "+"), Channel("I1", "current", "+")
+    return watched([Pmu(MARKUP, 20, step(6, 30), channels=lambda _: channels), *sound(2)], 12)[0]
 
 
 def value(browser, expression):
@@ -60,6 +62,14 @@ def test_the_page_follows_the_watch_and_says_when_it_has_ended(browser, stepped)
         cells = value(browser, "$('tr.fault td').map((cell) => cell.textContent)")
         assert cells[1:3] == [MARKUP, "stepped (now)"] and cells[4] == "50.020"
         assert f"{MARKUP} stepped by" in value(browser, "$('#events .fault')[0].textContent")
+        assert value(browser, "$('#events time')[0].textContent").startswith("2026-05-28 20:26")
+        assert "SOUND_0" in value(browser, "$('#reference')[0].textContent")  # and not the first by name
+        voltage, current = value(browser, "$('#channels li').map((each) => each.textContent)")
+        assert voltage.endswith(" kV at 19.5°") and current.endswith(" A at -10.5°")  # 30 µs are 0.54°
+        assert "rotate(10." in value(browser, "$('#diagram .current')[0].getAttribute('transform')")
+        wait_for(browser, "$('#timeline .f').length === 1")
+        browser.find_element("css selector", "#spans [value=month]").click()
+        wait_for(browser, "$('#ticks small')[0].textContent.startsWith('04-28')")
         assert value(browser, "$('img').length") == 0
 
         browser.find_element("css selector", "tr.fault input").click()
@@ -68,6 +78,19 @@ def test_the_page_follows_the_watch_and_says_when_it_has_ended(browser, stepped)
         assert fetched and all(each.startswith(url) for each in fetched)
         assert browser.get_log("browser") == []
     wait_for(browser, "!$('#stale')[0].hidden")
+
+
+def test_on_a_phone_no_figure_is_off_the_screen(browser, stepped, monkeypatch):
+    monkeypatch.setattr(web, "plotly_script", lambda: None)
+    phone = {"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    with web.serving(web.web_app(lambda: stepped, "127.0.0.1"), "127.0.0.1", 0) as url:
+        browser.get(url)
+        wait_for(browser, "$('#timeline .cells').length === 3")
+        edges = value(browser, "$('td, .cells, #diagram').map((each) => each.getBoundingClientRect().right)")
+        browser.get("about:blank")
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    assert max(edges) <= 360
 
 
 def test_without_plotly_it_has_the_table_and_names_the_extra(browser, stepped, monkeypatch):

@@ -1,3 +1,4 @@
+import errno
 import json
 import socket
 from _thread import interrupt_main
@@ -7,7 +8,7 @@ import pytest
 import hil
 from hil.procedures.watch.events import Announcement, EventFile
 from hil.procedures.watch.settings import WatchSettings
-from hil.procedures.watch.watch import watch
+from hil.procedures.watch.watch import Keeping, watch
 
 SCENARIO = """
 duration_s = 12
@@ -58,6 +59,11 @@ def test_a_capture_with_one_pmu_far_ahead_accuses_only_that_one(cli, scenario):
         ("--speed", "0", "above zero"),
         ("--wait", "-1", "from 0 to 10 s"),
         ("--same-clock", "NORTH", "two or more"),
+        ("--loss-limit", "-1", "0 for no alarm"),
+        ("--state", "step.toml", "cannot be used"),
+        ("--forget", "NORTH", "needs --state"),
+        ("--evidence", "step.toml", "cannot be used"),
+        ("--webhook", "localhost/hook", "such as https://"),
         ("--frequency", "50", "nominal 60 Hz"),
     ],
 )
@@ -74,6 +80,25 @@ def test_a_file_that_can_no_longer_be_written_is_a_problem_and_no_crash(tmp_path
     path.mkdir()
     log.add([Announcement(0, "A", "joined", "info", "is sending")])
     assert "could not be written" in log.problem
+
+
+def test_a_console_on_a_full_disk_ends_nothing(scenario, tmp_path):
+    def on_event(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    notices, log = [], tmp_path / "events.jsonl"
+    watch([str(scenario)], WatchSettings(), Keeping(log), on_event=on_event, on_notice=notices.append)
+    assert '"kind": "step"' in log.read_text() and sum("No space left" in each for each in notices) == 1
+
+
+def test_a_step_with_a_new_channel_is_found_and_is_still_there_after_a_restart(cli, scenario, tmp_path):
+    change = "changes = [{ at_s = 7, analogs = { MW = 1.0 }, offset_us = 200 }]"
+    scenario.write_text(SCENARIO.replace("time_faults = [{ start_s = 7, step_us = 40 }]", change))
+    for steps_told in (1, 0):
+        outcome = cli("watch", scenario, "--port", 0, "--state", tmp_path / "state", "--json")
+        north = json.loads(outcome.stdout)["pmus"][0]
+        assert (north["station"], north["status"], north["fault_now"]) == ("NORTH", "stepped", True)
+        assert outcome.stderr.count("NORTH: stepped by +") == steps_told
 
 
 def test_a_name_cannot_drive_the_terminal():
