@@ -31,7 +31,7 @@ class ClockRecord:
     stamps_are_wrong: bool = False
     sensor_is_bad: bool = False
     neighbours: list[str] = field(default_factory=list)
-    judged_s: int | None = None  # the latest; None until one was sound
+    last_judged: int | None = None  # the latest; None until one was sound
     gap: list[int] = field(default_factory=list)  # the latest in its seconds, from and to
     is_gap_open: bool = False  # nothing has shown yet what its clock did in it
     unknown: list[int] = field(default_factory=list)  # the latest gap across which it could not be compared
@@ -56,6 +56,7 @@ class ClockState:
         )
         self.error_us = self.band_us = self.skew_ppm = self.skew_sigma_ppm = math.nan
         self.course = deque[tuple[float, float, float]](maxlen=PERIOD_S)
+        self.judged_s = 0  # since this run began
         self._status, self._text = "unverified", _NOT_YET
         self._is_held = False  # against its first second, and not just against the last ones
         self._unvouched_s, self._judged_utc_s = 0, -math.inf
@@ -85,7 +86,7 @@ class ClockState:
     @property
     def is_in_doubt(self) -> bool:
         record = self.record
-        is_recent = bool(record.unknown) and abs((record.judged_s or 0) - record.unknown[1]) < PERIOD_S
+        is_recent = bool(record.unknown) and abs((record.last_judged or 0) - record.unknown[1]) < PERIOD_S
         return record.is_gap_open or is_recent
 
     def set_aside(self, status: str, text: str) -> None:
@@ -103,11 +104,12 @@ class ClockState:
         """Tells if its clock could not be compared across a gap."""
         record, is_sound = self.record, seen in (Seen.HELD, Seen.SOUND)
         self._is_held, self._judged_utc_s = seen == Seen.HELD, utc_s
-        if record.judged_s is not None and not 0 <= second - record.judged_s <= _SHORTEST_GAP_S:
-            record.gap = [record.gap[0] if record.is_gap_open else record.judged_s + 1, second]
+        self.judged_s += is_sound or record.fault_now
+        if record.last_judged is not None and not 0 <= second - record.last_judged <= _SHORTEST_GAP_S:
+            record.gap = [record.gap[0] if record.is_gap_open else record.last_judged + 1, second]
             record.is_gap_open = seen != Seen.SOUND
-        if is_sound or record.judged_s is not None:
-            record.judged_s = second
+        if is_sound or record.last_judged is not None:
+            record.last_judged = second
         if not record.is_gap_open or seen == Seen.FAULTY:
             return
         if seen == Seen.HELD:

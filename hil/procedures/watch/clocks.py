@@ -190,6 +190,7 @@ class ClockWatch:
             state.note_sensor(kept > 0, rough)
         heard = [state for state, kept in zip(states, sensors.kept.tolist(), strict=True) if kept]
         self._timeline.reach(estimate.second, [each.station for each in heard])
+        self._timeline.add(estimate.second, faulty=[it.station for it in states if it.record.fault_now])
         for judged in estimate.clocks.judged:
             sound = []
             for pmu in np.flatnonzero(judged.pmus).tolist():
@@ -225,11 +226,6 @@ class ClockWatch:
                 state.record.neighbours = near or state.record.neighbours
             elif self._elapsed_s - self._window_s > _STALE_S:
                 state.error_us = state.band_us = math.nan
-        if last and new_windows:
-            faulty = [
-                name for name, it in self.states.items() if it.record.fault_now and stations[name].sending
-            ]
-            self._timeline.add(last.second, faulty=faulty)
         return news
 
     def _judge_one(
@@ -257,7 +253,7 @@ class ClockWatch:
         for each in news:
             if each.severity == "fault" and each.start_s and each.kind != "timestamps" and not was_faulty:
                 self._timeline.mark_faulty(
-                    state.station, each.start_s, each.end_s or fleet.history.last_second
+                    state.station, each.start_s, each.end_s or fleet.history.last_second + 1
                 )
         if was_faulty and not record.fault_now:
             news.append(Announcement(utc_s, state.station, "recovered", "info", "has no fault any more"))

@@ -31,7 +31,7 @@ _OF_EACH_PMU: dict[str, tuple[str, Callable[[PmuRow], float]]] = {
     "pmu_clock_skew_sigma_ratio": ("One sigma of the skew.", lambda row: row.skew_sigma_ppm / 1e6),
     "pmu_fault": ("1 once a fault has been diagnosed. 0 is not a pass.", lambda row: row.status in FAULTS),
     "pmu_fault_now": ("1 while a fault lasts, or the error that it left.", lambda row: row.fault_now),
-    "pmu_judged_ratio": ("Of its time in the last month.", lambda row: row.judged_percent / 100),
+    "pmu_judged_seconds_total": ("In which it was sound or faulty.", lambda row: row.judged_s),
 }
 
 

@@ -170,6 +170,7 @@ class Monitor:
             fault_now=clock.record.fault_now,
             alarms=list(watched.alarms.raised),
             judged_percent=judged_percent,
+            judged_s=clock.judged_s,
             neighbours=clock.record.neighbours,
         )
 

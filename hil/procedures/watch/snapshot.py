@@ -32,7 +32,8 @@ class PmuRow:
     skew_sigma_ppm: float
     fault_now: bool
     alarms: Sequence[str]
-    judged_percent: float
+    judged_percent: float  # of the last month
+    judged_s: int  # since this run began
     neighbours: Sequence[str]
 
 

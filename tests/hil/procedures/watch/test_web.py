@@ -68,7 +68,7 @@ def test_the_timeline_shows_when_a_fault_lasted_and_when_nothing_was_watched(tmp
     client = web_app(lambda: snapshot, "127.0.0.1").test_client()
     hour, day, month = (client.get(f"/timeline/{span}").json for span in ("hour", "day", "month"))
     assert hour["start_ms"] / 1000 + 120 * 30 == START_S + 200
-    assert [each["cells"].lstrip("u") for each in hour["rows"][:2]] == ["ffuupp", "pspupp"]
+    assert [each["cells"].lstrip("u") for each in hour["rows"][:2]] == ["fffups", "pspups"]
     for state, length_s in ((day, 86_400), (month, 31 * 86_400)):
         assert state["cell_ms"] * len(state["rows"][0]["cells"]) == 1000 * length_s
         assert [each["cells"].lstrip("u") for each in state["rows"][:2]] == ["f", "p"]
