@@ -123,5 +123,5 @@ class _FrameSplitter:
                 arrival_ns.append(arrival_ns[-1] if arrival_ns else int(came_ns[0]))
                 self._preamble[type(event)] = frames[-1], arrival_ns[-1]
             elif isinstance(event, Discarded):
-                corrupt += event.frames or bool(self._preamble)  # a link may open in mid-frame
+                corrupt += event.frames
         return Received(frames, arrival_ns, corrupt)

@@ -63,13 +63,7 @@ def decode(
     assert health.configuration is not None
     identity = stream_identity(samples.station, health)
     reports = reports_of(samples, identity, health.configuration.time_base, channels or {})
-    return replace(reports, corrupt=received.corrupt + damaged_frames(health))
-
-
-def damaged_frames(health: StreamHealth) -> int:
-    """Stray bytes between sound frames count as the frames that they would fill."""
-    filled = health.skipped_bytes // health.configuration.frame_bytes if health.configuration else 0
-    return max(health.bad_frames, filled)
+    return replace(reports, corrupt=received.corrupt + health.bad_frames)
 
 
 def stream_identity(station: Station, health: StreamHealth) -> dict[str, str]:

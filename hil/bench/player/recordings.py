@@ -12,7 +12,7 @@ import numpy as np
 
 from hil.bench.interface import Mode
 from hil.bench.player.file import FILE_NAME
-from hil.bench.reports import Column, Reports, damaged_frames, reports_of, stream_identity
+from hil.bench.reports import Column, Reports, reports_of, stream_identity
 from hil.bench.signal import Floats
 from hil.errors import InputError
 from hil.parsing.options import ReadOptions
@@ -127,7 +127,7 @@ def _blocks_of(path: Path, sources: Sources, mode: Mode, wanted: str | None) -> 
         if not len(samples) or wanted not in (None, station.name):
             continue
         streams = [each for each in sources.health() if station.name in (s.name for s in each.stations)]
-        health, earlier, corrupt = streams[0], corrupt, sum(map(damaged_frames, streams))
+        health, earlier, corrupt = streams[0], corrupt, sum(each.bad_frames for each in streams)
         time_base = None if health.configuration is None else health.configuration.time_base
         named_by_file = time_base is None and path.stem.startswith(station.name)
         provenance = Provenance(path.name, stream_identity(station, health), time_base, named_by_file, sha256)

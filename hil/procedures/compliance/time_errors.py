@@ -38,7 +38,7 @@ class TimeError:
 
 
 @dataclass(frozen=True)
-class _Course:
+class _MarkTimes:
     """How early the marks of one playing came."""
 
     start_ns: int
@@ -97,13 +97,13 @@ class TimeErrors:
         )
         return TimeError(course.drift, doubt)
 
-    def _course(self, playing: PlayingTime) -> _Course | None:
+    def _course(self, playing: PlayingTime) -> _MarkTimes | None:
         if (drift := Drift.of(playing.marks, self._nominal_hz)) is None:
             return None
         known = [mark for mark in playing.marks if mark.angle_rad is not None]
         marks_ns, us_per_rad = [mark.start_ns for mark in known], 1e6 / (math.tau * self._nominal_hz)
         steps_us = us_per_rad * np.diff(np.unwrap(np.array([mark.angle_rad for mark in known], float)))
-        return _Course(
+        return _MarkTimes(
             start_ns=playing.start_ns,
             drift=drift,
             marks_ns=marks_ns,
@@ -111,10 +111,10 @@ class TimeErrors:
             steps_us=(steps_us - drift.ppm * np.diff(marks_ns) / NS_PER_S).tolist(),
         )
 
-    def _apart_us(self, one: _Course, other: _Course) -> float:
+    def _apart_us(self, one: _MarkTimes, other: _MarkTimes) -> float:
         return abs(math.remainder(one.start_us - other.start_us, 1e6 / self._nominal_hz))
 
-    def _running_on(self, course: _Course, since_ns: int) -> TimeError:
+    def _running_on(self, course: _MarkTimes, since_ns: int) -> TimeError:
         """It is the PMU's, unless the lab says that its player drifts as much."""
         inherited_us = abs(course.drift.ppm) * (course.start_ns - since_ns) / NS_PER_S
         if abs(course.drift.ppm) * (1 - _ALIKE) > self._stated_ppm or inherited_us <= self._large_us:
@@ -131,7 +131,7 @@ class TimeErrors:
         twice = {each for one, next_ in pairwise(jumped) if one[1] == next_[0] for each in (*one, *next_)}
         return bool(twice) and any(at in pair for pair in jumped)
 
-    def _slip(self, course: _Course) -> TimeError | None:
+    def _slip(self, course: _MarkTimes) -> TimeError | None:
         """Lasting steps of whole samples."""
         steps = [(at, us) for at, us in enumerate(course.steps_us) if abs(us) > self._large_us]
         if len({us > 0 for _, us in steps}) != 1 or not any(
@@ -146,7 +146,7 @@ class TimeErrors:
         )
         return TimeError(course.drift, doubt, course.marks_ns[at])
 
-    def _starts_afresh(self, course: _Course) -> bool:
+    def _starts_afresh(self, course: _MarkTimes) -> bool:
         return any(
             _alike(course, other)
             and not _same(course, other)
@@ -155,10 +155,10 @@ class TimeErrors:
         )
 
 
-def _alike(one: _Course, other: _Course) -> bool:
+def _alike(one: _MarkTimes, other: _MarkTimes) -> bool:
     return math.isclose(one.drift.ppm, other.drift.ppm, rel_tol=_ALIKE)
 
 
-def _same(one: _Course, other: _Course) -> bool:
+def _same(one: _MarkTimes, other: _MarkTimes) -> bool:
     """Two recordings of one playing."""
     return abs(one.start_ns - other.start_ns) < NS_PER_S

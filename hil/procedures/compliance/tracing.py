@@ -21,7 +21,8 @@ def short_digest(content: object) -> str:
 def report_id(evidence: Evidence, checks: Sequence[Check]) -> str:
     """The campaign's ID, and a digest that changes with its recordings, its bench or any result."""
     campaign = evidence.campaign
-    basis = (software(), campaign.setup, campaign.ambient, evidence.recordings, evidence.frames, checks)
+    bench = (campaign.setup, campaign.ambient, [each.bench_fault for each in evidence.audits])
+    basis = (software(), bench, evidence.recordings, evidence.frames, checks)
     return f"{campaign.id[:8]}-{short_digest(basis)}"
 
 
