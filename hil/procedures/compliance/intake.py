@@ -18,7 +18,7 @@ from pmu_emulator.timing import NS_PER_S
 Found = tuple[Playing | FilePlaying, Provenance]
 
 
-class Intake:
+class RecordingIntake:
     def __init__(self, playlist: Playlist, signals: Sequence[Signal], mode: Mode, setup: Setup) -> None:
         self._mode, self._setup = mode, setup
         self._search = Search(playlist, signals, mode, setup)

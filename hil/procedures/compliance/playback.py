@@ -16,7 +16,7 @@ from hil.errors import InputError
 from hil.parsing.options import ReadOptions
 from hil.procedures.compliance.campaign import Ambient, Campaign, applicable, refusals
 from hil.procedures.compliance.evidence import Evidence, Replay
-from hil.procedures.compliance.intake import Intake
+from hil.procedures.compliance.intake import RecordingIntake
 from hil.procedures.compliance.observation import Observation, observe_timed
 from hil.procedures.compliance.plan import Point
 from hil.procedures.compliance.played_files import (
@@ -78,7 +78,7 @@ class PlayedCampaign:
     def add(self, recordings: Sequence[str | Path], options: ReadOptions | None) -> None:
         """Keep what the recordings hold. Raises InputError for another device or configuration."""
         mode, points = self._exported.mode, 0
-        intake = Intake(self._playlist, self._exported.signals, mode, self._setup)
+        intake = RecordingIntake(self._playlist, self._exported.signals, mode, self._setup)
         with self._store.locked():
             known = {provenance.recording: provenance for _, provenance in self._recorded.playings()}
             blocks = recorded_blocks(recordings, options, mode, self._setup.station, self._notes)
