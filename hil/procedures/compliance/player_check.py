@@ -16,7 +16,7 @@ from hil.bench.player.search import Playing
 from hil.bench.signal import Floats, Phasors
 from hil.errors import InputError
 from hil.parsing.options import ReadOptions
-from hil.procedures.compliance.intake import Intake
+from hil.procedures.compliance.intake import RecordingIntake
 from hil.procedures.compliance.observation import Observation, observe_timed
 from hil.procedures.compliance.plan import Point
 from hil.procedures.compliance.store import Store
@@ -63,7 +63,7 @@ def check_player(
     if station not in (None, setup.station):  # the file's channel names are another PMU's
         setup = replace(setup, station=station, channels={})
     given, notes = [recordings] if isinstance(recordings, str | Path) else list(recordings), list[str]()
-    intake, seen, drift = Intake(check.playlist, check.signals, mode, setup), {}, None
+    intake, seen, drift = RecordingIntake(check.playlist, check.signals, mode, setup), {}, None
     for found, provenance in intake.read(recorded_blocks(given, options, mode, setup.station, notes)):
         if isinstance(found, Playing):
             point = Point(
