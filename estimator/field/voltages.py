@@ -204,7 +204,7 @@ class GridVoltages:
         self.history.add(
             second, solution, response, np.where(has_skew, clocks.excursion_us, np.nan), skew_us2
         )
-        self.history.changed = self._filter.changed
+        self.history.changed_s = self._filter.changed_s
         return offsets
 
     def interim(self, window: Window) -> Phasors | None:

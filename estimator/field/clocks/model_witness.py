@@ -7,6 +7,7 @@ import numpy as np
 
 from estimator.field.clocks.frames import MID_SECOND
 from estimator.field.clocks.segments import Segment
+from estimator.field.network.changes import SETTLING_S
 from estimator.field.network.history import ModelHistory
 from estimator.field.outcome import Judged, Seen
 from estimator.field.statistics import Mask
@@ -28,7 +29,9 @@ def refuted(model: ModelHistory, segments: dict[int, Segment], second: int) -> l
         grid_us, usual = seen.grid_sigma_us[pmu], changes(since - 2, since)
         if usual and grid_us > max(_COINCIDENCE * usual.grid_sigma_us[pmu], usual.sigma_us[pmu]):
             grid_us *= _COINCIDENCE
-        explained_us = np.inf if model.changed else HEAVY_TAILS * WITNESS_SIGMAS * grid_us
+        explained_us = (
+            np.inf if second <= model.changed_s + SETTLING_S else HEAVY_TAILS * WITNESS_SIGMAS * grid_us
+        )
         return abs(seen.change_us[pmu]), seen.sigma_us[pmu], explained_us
 
     for pmu, segment in segments.items():
@@ -61,7 +64,9 @@ def vouched(model: ModelHistory, judged: Judged, reference: int | None, budget_u
     taken against both middle clocks, so that of two halves neither is held; and against the reference.
     """
     wanted: Mask = (
-        judged.pmus & np.isin(judged.seen, (Seen.SOUND, Seen.HIDDEN, Seen.FAULTY)) & (not model.changed)
+        judged.pmus
+        & np.isin(judged.seen, (Seen.SOUND, Seen.HIDDEN, Seen.FAULTY))
+        & (judged.second != np.floor(model.changed_s))
     )
     seen = judged.seen.copy()
     for first in np.unique(model.first_second[wanted & np.isfinite(model.first_second)]).tolist():

@@ -51,11 +51,10 @@ class NetworkFilter:
         self._channels, self._pmus, self._settings = channels, pmus, settings
         self._relaxations, self.log = Relaxations(), MisfitLog()
         self._before_change = self._relaxations
-        self._windows, self._changed_s, self._retry_s = 0, -math.inf, -math.inf
+        self._windows, self.changed_s, self._retry_s = 0, -math.inf, -math.inf
         self._spread: Reals | float = 0.0  # of the voltages, between the explanations of what has been found
         self._response: ClockResponse | None = None
         self.rivals = frozenset[int]()  # of the last update's explanation
-        self.changed = False  # a sudden change of the grid fell in the last window
         self.relinearise(prior)
 
     def relinearise(self, prior: GridPrior) -> None:
@@ -86,14 +85,13 @@ class NetworkFilter:
             return self._solution
         change = self._changes.search(self._solver, earlier, second, readings) if earlier else None
         if change and not change.whole:
-            self._changed_s, self._before_change = change.start_s, self._relaxations
+            self.changed_s, self._before_change = change.start_s, self._relaxations
         if earlier and not fits(earlier):
             self._retry_s = min(self._retry_s, second + _RETRY_S)
         self._windows += 1
-        settling = second <= self._changed_s + SETTLING_S
+        settling = second <= self.changed_s + SETTLING_S
         found = self._explanation(second, problem, change, settling)
         solution, self.rivals = found.solution, found.rivals
-        self.changed = bool(change) and second < self._changed_s + 1
         self._solution, self._relaxations = solution, cleared(solution)
         is_plain = not (self._relaxations.freed or self._relaxations.inflation)
         self._spread = 0.0 if is_plain else np.maximum(self._spread, found.spread)
@@ -101,7 +99,7 @@ class NetworkFilter:
         if solution.relaxations.inflation and too_wide and second % _RETRY_S == 0:
             self._relaxations = replace(self._relaxations, inflation=solution.relaxations.inflation - 1)
         self.log.add(
-            self.circuit, solution, second, self._changed_s if settling else second + readings.largest_jump[1]
+            self.circuit, solution, second, self.changed_s if settling else second + readings.largest_jump[1]
         )
         return solution
 
@@ -110,7 +108,7 @@ class NetworkFilter:
     ) -> Explanation:
         solver, earlier, gross = self._solver, self._solution, None
         # Instruments do not change, so they cannot explain what came later.
-        doubts_instruments = self._changed_s == -math.inf and not self.log.model_changed
+        doubts_instruments = self.changed_s == -math.inf and not self.log.model_changed
         if doubts_instruments and self._windows in _INSTRUMENT_WINDOWS:
             errors = assessed_instruments(solver, problem, self._relaxations, earlier)
             self._relaxations = replace(self._relaxations, instruments=errors)
@@ -176,7 +174,7 @@ class NetworkFilter:
         solution, posterior = self._solution, self._solution.posterior
         chi_squared = posterior.fit(solution.rows + posterior.as_rows(self._as_readings(change))).chi_squared
         rise = _RISE_SIGMAS * math.sqrt(2 * posterior.freedom)
-        settled = second > self._changed_s + SETTLING_S and fits(solution)
+        settled = second > self.changed_s + SETTLING_S and fits(solution)
         return bool(settled and chi_squared < solution.chi_squared + rise)
 
     def _as_readings(self, changes: Phasors) -> Reals:

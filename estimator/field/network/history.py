@@ -73,7 +73,7 @@ class ModelHistory:
         self._response: ClockResponse | None = None
         self._weights: dict[bool, _ChangeWeights] = {}
         self.first_second = np.full(pmus, np.nan)  # in which each PMU had an offset
-        self.changed = False  # the grid did so suddenly in the latest second, which therefore holds a mixture
+        self.changed_s = -np.inf  # when the grid last changed suddenly
 
     def add(
         self, second: int, solution: Solution, response: ClockResponse, excursion_us: Reals, skew_us2: Reals

@@ -33,7 +33,7 @@ class ClockResponse:
     variance: Reals  # of the offset; infinite where it cannot be seen
     angle_gain_squared: Reals  # (nodes, PMUs) of each voltage's angle, for an offset that is not taken out
     moving: Indices  # the causes that change with time: loads, dispatch, taps, and whatever has been freed
-    # The scores of a clock's signature: of the clocks; and, times their sigmas, of those causes and the noise.
+    # For a clock's signature, the scores of the clocks; and, times their sigmas, of those and the noise.
     between: Reals
     load_scores: Reals
     noise_scores: Reals

@@ -9,10 +9,22 @@ from types import ModuleType
 from unittest import mock
 
 # Each imports only those before it.
-MODULES = (
-    "causes circuit instruments posterior hypotheses solver misfits readings changes misfit_log offsets "
-    "reconstruction history filter"
-).split()
+MODULES = [
+    "causes",
+    "circuit",
+    "instruments",
+    "posterior",
+    "hypotheses",
+    "solver",
+    "misfits",
+    "readings",
+    "changes",
+    "misfit_log",
+    "offsets",
+    "reconstruction",
+    "history",
+    "filter",
+]
 
 
 def _source(name):
