@@ -12,7 +12,7 @@ from hil.procedures.comparing.pairing import pair_channels, paired_stations
 from hil.procedures.comparing.stamps import RAGGED_NS, TimeSpan, span_of
 from hil.procedures.comparing.timing import OutputTiming, Passage
 from hil.procedures.comparing.track import END_OF_TIME, Track
-from hil.sources.streams.samples import Samples
+from hil.sources.streams.samples import Samples, Station
 from pmu_emulator.timing import NS_PER_S
 
 Item = TypeVar("Item")
@@ -75,15 +75,21 @@ class Comparison:
         station = samples.station
         key = (is_sent, station.name, station.carriage.stream if station.carriage else None)
         if (track := self._tracks.get(key)) is None:
-            if self.names.ignores(station.name):
-                self.ignored.add(station.name)
+            name = self._name_of(station, is_sent)
+            if self.names.ignores(name):
+                self.ignored.add(name)
                 return
-            track = self._tracks[key] = Track(station, is_sent, self._settled_ns)
+            track = self._tracks[key] = Track(name, station, is_sent, self._settled_ns)
             if is_sent:
                 self.pairs.append(StationPair(track, self._tve_limit))
         track.feeds.add(feed)
         track.add(samples)
         self._new_frames += len(samples)
+
+    def _name_of(self, station: Station, is_sent: bool) -> str:
+        """A reader of both sides marks one copy of each name, which is needless within a side."""
+        own = station.carriage.pmu.station if self.together and station.carriage else ""
+        return own if own and all(track.name != own for track in self.tracks(is_sent)) else station.name
 
     def end(self, is_sent: bool) -> None:
         self._ended.add(is_sent)

@@ -76,9 +76,9 @@ _ARRAYS = [each.name for each in fields(HeldFrames)]
 
 
 class Track:
-    def __init__(self, station: Station, is_sent: bool, settled_ns: int) -> None:
+    def __init__(self, name: str, station: Station, is_sent: bool, settled_ns: int) -> None:
         self.station, self.is_sent = station, is_sent
-        self.name = station.name
+        self.name = name
         self.stream = station.carriage.stream if station.carriage else None
         self.feeds: set[int] = set()
         self.phasors: list[TrackColumn] = []

@@ -75,6 +75,8 @@ def test_what_was_not_compared_bars_a_pass_until_the_map_ignores_it(compared):
         assert not_passed(compared(**keys)) == DOUBT
         assert compared(**keys, names={"ignore": ["S*"]}).verdict == "pass"
     assert not_passed(compared(edited(SOUND, range(300), lambda *_: ABSENT))) == DOUBT
+    assert compared(SOUND, names={"ignore": ["SOUTH"]}).table("stations")["received_as"].tolist() == ["NORTH"]
+    assert compared(SOUND, names={"ignore": ["SOUTH"]}).verdict == "pass"
     wrong = edited(SOUND, range(300), lambda cell, _: replace(cell, phasors=(*cell.phasors[:2], 5j)))
     renamed = replace(OUTPUT, channels=("VA", "VB", "X"))
     assert not_passed(compared(wrong, wire=renamed)) == DOUBT
