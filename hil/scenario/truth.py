@@ -36,7 +36,7 @@ def blamed_on(scenario: Scenario, *location: str | int) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class _Stretch:
+class _LoadInterval:
     """Up to `end_s`, the state runs straight from `first` at `knot_s` to `second` a knot later."""
 
     end_s: float
@@ -113,7 +113,7 @@ class GridTruth:
             volts * turn @ onto_phases, amperes * turn @ onto_phases, frequency_hz, rocof_hz_s
         )
 
-    def _stretches(self, time_s: Floats) -> Iterator[tuple[Floats, _Stretch]]:
+    def _stretches(self, time_s: Floats) -> Iterator[tuple[Floats, _LoadInterval]]:
         while len(time_s):
             stretch = self._stretch_at(time_s[0])
             count = np.searchsorted(time_s, stretch.end_s)
@@ -128,7 +128,7 @@ class GridTruth:
         with blamed_on(self._scenario, "forecast", "file"):
             return self._schedule.prior_at(self.start_second + second)
 
-    def _stretch_at(self, time_s: float) -> _Stretch:
+    def _stretch_at(self, time_s: float) -> _LoadInterval:
         now_s = max(float(time_s), 0.0)
         steps = bisect_right(self._step_times_s, now_s)
         end_s = self._step_times_s[steps] if steps < len(self._steps) else math.inf
@@ -142,7 +142,7 @@ class GridTruth:
             next_knot = knot + 1
             end_s = min(end_s, next_knot * self._knot_s)
         prior = self.prior_at(second)
-        return _Stretch(
+        return _LoadInterval(
             end_s,
             knot * self._knot_s,
             self._solved(prior, steps, knot),
