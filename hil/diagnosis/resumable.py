@@ -145,9 +145,11 @@ def fault_lasts(events: Sequence[Event]) -> bool:
 
 
 def _lasting(events: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Those that have left an error, since the last time that there was none."""
+    """Those that have left an error, since the last time that there was none, if a fault is among them."""
     moves = [each for each in events if KINDS[each["kind"]].moves_angle]
     moves = moves[max((at + 1 for at, each in enumerate(moves) if not each["left_us"]), default=0) :]
+    if not any(KINDS[each["kind"]].status in FAULTS for each in moves):
+        return []
     return moves[:1] + moves[1:][1 - _MOST_LASTING :]
 
 

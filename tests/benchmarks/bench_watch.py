@@ -26,6 +26,12 @@ from hil.procedures.watch.store import StateStore
 from hil.sources.opening import ReadOptions
 from tests.benchmarks.figures import Figure
 from tests.hil.procedures.watch.fleets import START_S, Pmu, sound
+from tests.hil.procedures.watch.test_memory import (
+    events_of_clock,
+    events_of_watch,
+    last_words,
+    ring_with_faults,
+)
 
 FLEET, RATE, STEP_US = 200, 60, 30
 # Five steps in each half of the run, at different places in the second. Browsers stall in the second half.
@@ -102,6 +108,7 @@ def _live(pmus):
             stalled.enter_context(stalled_browser(url))
         answer_s = browse(url, zero_s + END_S)
         held_mb = process.memory_info().rss >> 20
+        stored_mb = sum(each.stat().st_size for each in Path(state).iterdir()) / 1e6
 
     def delays_s(words):
         told_s = [
@@ -111,7 +118,7 @@ def _live(pmus):
         return np.array(told_s) - zero_s - STEPS_S
 
     (free_s, stalled_s), named_s = delays_s("moved|stepped").reshape(2, -1), delays_s("stepped")
-    wrong = sum(bool(re.search(r"(fault|warning) +SOUND", line)) for _, line in lines)
+    wrong = sum(bool(re.search(r"(fault|warning) +SOUND(?!.*frames come)", line)) for _, line in lines)
     beside = (
         f"mean {free_s.mean():.2f} s; named a step after {named_s.max():.1f} s at most; {wrong} false alarms"
     )
@@ -122,11 +129,12 @@ def _live(pmus):
     yield Figure(work, stalled_s.max(), "s", "3 s", stalled_s.max() <= 3, beside)
     work = f"CPU time for {pmus} PMUs at {RATE} frames/s over TCP, with --state and a page open"
     kept_up = not any(" s behind" in line for _, line in lines)  # else it did not do all the work
-    beside = f"{held_mb} MB; {'kept up' if kept_up else 'behind'} at a load of {psutil.getloadavg()[0]:.1f}"
+    beside = f"{held_mb} MB, and a store of {stored_mb:.0f} MB; "
+    beside += f"{'kept up' if kept_up else 'behind'} at a load of {psutil.getloadavg()[0]:.1f}"
     yield Figure(work, cores, "cores", "under 1", cores < 1 and kept_up, beside)
 
 
-def _day(progress=lambda monitor, false: None):
+def _day():
     """Five sound PMUs on case39, whose loads wander by 2 % and whose frequency by 30 mHz."""
     scenario = {
         "grid": "case39",
@@ -145,7 +153,6 @@ def _day(progress=lambda monitor, false: None):
             while group := list(islice(feed.deliveries, 4)):
                 delivery = replace(group[-1], blocks=[block for each in group for block in each.blocks])
                 false += [each for each in monitor.add(delivery) if each.severity != "info"]
-                progress(monitor, false)
     pmus = monitor.snapshot().pmus
     least, beside = min(it.judged_percent for it in pmus), f"at the end {', '.join(it.status for it in pmus)}"
     yield Figure("The least judged of 5 sound PMUs, over a day", least, "%", "95 %", least >= 95, beside)
@@ -180,7 +187,19 @@ def _week():
     yield Figure("The store after that week", store_mb[-1], "MB", "40 MB", store_mb[-1] <= 40, beside)
 
 
+def _beside_clock(seeds=range(1, 11)):
+    same = 0
+    for seed in seeds:
+        with tempfile.TemporaryDirectory() as folder:
+            seconds, _, restarts = ring_with_faults(seed)
+            expected = events_of_clock(seconds, Path(folder, "ring.parquet"))
+            same += last_words(events_of_watch(seconds, restarts, Path(folder))).keys() == expected.keys()
+    work = f"Of {len(seeds)} fleets with five faults, changes and restarts, those with the events of `clock`"
+    return Figure(work, same, "", "all", same == len(seeds))
+
+
 def measure():
     yield from _live(FLEET)
+    yield _beside_clock()
     yield from _week()
     yield from _day()

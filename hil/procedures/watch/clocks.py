@@ -23,7 +23,7 @@ from hil.diagnosis.reading import check_frequency
 from hil.procedures.diagnosis.clock import assumed_nominal_hz
 from hil.procedures.watch.clock_events import by_the_clock
 from hil.procedures.watch.clock_state import PERIOD_S, SETTLING_S, ClockState
-from hil.procedures.watch.events import Announcement
+from hil.procedures.watch.events import Announcement, dated
 from hil.procedures.watch.feed import Delivery
 from hil.procedures.watch.fleet import FleetDiagnosis, errors_us
 from hil.procedures.watch.settings import WatchSettings
@@ -59,6 +59,7 @@ class ClockWatch:
         self.states = {name: ClockState(name, facts) for name, facts in states.items()}
         self.nominal_hz: float | None = None
         self.basis = ""  # what the figures are relative to
+        self.passed_over = ""
         self.notes: list[str] = []
 
     def memory(self) -> Memory | None:
@@ -174,6 +175,10 @@ class ClockWatch:
             if last_second is not None and window.second < last_second - MEMORY_S:
                 self._stored, self._fleet = _afresh(self.memory() or Memory()), None
                 break
+            if last_second is not None and window.second < last_second - SETTLING_S:
+                self.passed_over = (
+                    f"Frames up to {dated(last_second)} were passed over: it has judged that time."
+                )
             if last_second is None or window.second > last_second:
                 states = [self.states.get(name) or ClockState(name) for name in fleet.names]
                 fleet.pipeline.in_doubt = np.array([each.is_in_doubt for each in states])

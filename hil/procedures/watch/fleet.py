@@ -60,9 +60,10 @@ class FleetDiagnosis:
         self.history = self.pipeline.history
 
     def has(self, station: Station) -> bool:
+        """With these phasors. The rest of its configuration may change."""
         known = self._stations.get(station.name)
-        if known is not station and known == station:  # spares the comparison next time
-            known = self._stations[station.name] = station
+        if known and known is not station and known.channels == station.channels:
+            known = self._stations[station.name] = station  # spares the comparison next time
         return known is station
 
     def windows(self, blocks: Sequence[Samples]) -> Iterator[Window]:

@@ -123,7 +123,11 @@ class Monitor:
             events=sorted((it for kept in self._events.values() for it in kept), key=attrgetter("time_s")),
             event_counts=dict(self._event_counts),
             complaints=self._delivery.complaints,
-            notes=[*filter(None, [self._clocks.basis]), *self._clocks.notes, *self._delivery.notes],
+            notes=[
+                *filter(None, [self._clocks.basis, self._clocks.passed_over]),
+                *self._clocks.notes,
+                *self._delivery.notes,
+            ],
             recent={name: tuple(each.recent) for name, each in self._stations.items() if each.sending},
             timeline=self._timeline.view(),
         )

@@ -93,7 +93,7 @@ def watch(
                     shown[0], shown_s = session.snapshot(), time.monotonic()
             session.take(None)
         session.save_for_good()
-    return _summary(session.snapshot())
+    return _summary(session.snapshot() if session.is_whole else shown[0])
 
 
 class _WatchRun:
@@ -121,16 +121,16 @@ class _WatchRun:
         self._console_problem: str | None = None
         self._told: set[str] = set()
         self._delivery = Delivery(0.0, 0.0, ())
-        self._saved_s, self._is_whole, self._is_over = time.monotonic(), True, False
+        self._saved_s, self.is_whole, self._is_over = time.monotonic(), True, False
 
     def take(self, delivery: Delivery | None) -> None:
         """None is the end of the data."""
-        self._is_whole = False
+        self.is_whole = False
         news = self._monitor.add(delivery) if delivery else self._monitor.finish()
         self._delivery = delivery or self._delivery
         if self._store:
             self._store.note(news)
-        self._is_whole = True
+        self.is_whole = True
         for outlet in (self._console, self._log, self._hook):
             if outlet:
                 outlet.add(news)
@@ -148,7 +148,7 @@ class _WatchRun:
 
     def save_for_good(self) -> None:
         """A signal may have come in the middle of a delivery. The last save then stands."""
-        if self._store and self._is_whole:
+        if self._store and self.is_whole:
             self._store.save(self._monitor.memory(), is_last=True)
         self._is_over = True
 

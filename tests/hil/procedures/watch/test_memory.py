@@ -1,8 +1,10 @@
 """The same data gives the same events as `clock`, however often the pipeline is made again."""
 
 import json
+import shutil
 from datetime import datetime
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,7 +20,7 @@ from hil.procedures.watch import clocks
 from hil.procedures.watch.feed import Delivery
 from hil.procedures.watch.monitor import Monitor
 from hil.procedures.watch.settings import WatchSettings
-from hil.procedures.watch.store import StateStore
+from hil.procedures.watch.store import FILE_NAME, StateStore
 from hil.results.json_object import json_text
 from hil.sources.streams.samples import Channel, Samples, Station
 from tests.hil.procedures.diagnosis import archives
@@ -95,14 +97,18 @@ def events_of_watch(seconds, restarts, folder):
     return [each for each in news if each.kind in ("step", "drift", "free_running", "unknown", "timestamps")]
 
 
-def compare_with_clock(seed, folder):
-    seconds, faulty, restarts = ring_with_faults(seed)
-    expected = events_of_clock(seconds, folder / "ring.parquet")
+def last_words(news):
+    latest = {each.station: each for each in news}.values()
+    return {(each.station, each.kind, each.end_s is not None): each for each in latest}
+
+
+def test_newcomers_changes_and_restarts_leave_the_events_those_of_clock(tmp_path):
+    seconds, faulty, restarts = ring_with_faults(5)
+    expected = events_of_clock(seconds, tmp_path / "ring.parquet")
     assert {station for station, _, _ in expected} == faulty
-    news = events_of_watch(seconds, restarts, folder / "state")
+    news = events_of_watch(seconds, restarts, tmp_path / "state")
     assert sorted(each.station for each in news if each.severity != "info") == sorted(faulty)  # once each
-    last_words = {each.station: each for each in news}.values()
-    found = {(each.station, each.kind, each.end_s is not None): each for each in last_words}
+    found = last_words(news)
     assert found.keys() == expected.keys()
     for key, (start_s, size) in expected.items():  # a drift is announced when little of it has been seen
         within_s, share = (0.1, 0.03) if key[1] == "step" else (2, 0.4)
@@ -110,10 +116,6 @@ def compare_with_clock(seed, folder):
             pytest.approx(start_s, abs=within_s),
             pytest.approx(size, rel=share),
         )
-
-
-def test_newcomers_changes_and_restarts_leave_the_events_those_of_clock(tmp_path):
-    compare_with_clock(5, tmp_path)
 
 
 # Learned again from the means, or of the last window alone. All else must come back as it was.
@@ -165,6 +167,15 @@ def test_a_fault_is_remembered_and_one_made_while_it_was_off_is_found(tmp_path):
         assert (pmu.status, pmu.fault_now) == (("stepped", True) if true_us else ("healthy", False))
         assert pmu.clock_error_us == pytest.approx(true_us, abs=2)
     assert [each.station for each in snapshot.events if each.kind == "step"] == ["BEFORE", "WHILE_OFF"]
+
+
+def test_a_store_of_version_1_still_opens_and_goes_on(tmp_path):
+    """It was saved after 14 s of these PMUs."""
+    shutil.copy(Path(__file__).with_name("version_1.sqlite"), tmp_path / FILE_NAME)
+    pmus = [Pmu("BEFORE", error_us=step(6, 100)), Pmu("WHILE_OFF", error_us=step(16, -60)), *sound(2)]
+    snapshot, events = restarted(pmus, [(18, 26)], tmp_path)
+    assert told(events) == [("pmu-hil watch", "restarted"), ("WHILE_OFF", "step")]
+    assert row(snapshot, "BEFORE").fault_now and [each.kind for each in snapshot.events].count("step") == 2
 
 
 def test_a_pmu_that_is_absent_after_a_restart_is_missed_and_keeps_its_fault(tmp_path):
