@@ -126,6 +126,19 @@ def test_a_drift_too_slow_to_blame_is_not_healthy_once_it_has_left_the_budget(mo
     assert abs(row(snapshot, "A").clock_error_us - 44) < row(snapshot, "A").clock_band_us
 
 
+def test_on_a_grid_that_has_moved_far_from_its_start_sound_pmus_stay_healthy(monkeypatch):
+    """Each voltage creeps away, and takes its angle along, as under a load that grows."""
+    monkeypatch.setattr(clocks, "PERIOD_S", 30)
+    pmus = [
+        Pmu(f"P{at}", gain=lambda t, rate=rate: np.exp((1 + 0.5j) * rate * t))
+        for at, rate in enumerate((-2e-4, -1e-4, 1e-4, 2e-4))
+    ]
+    snapshot, events = watched(pmus, 75)
+    assert events == [] and {pmu.status for pmu in snapshot.pmus} == {"healthy"}
+    assert min(pmu.judged_percent for pmu in snapshot.pmus) > 90
+    assert "could hide a slow drift" in row(snapshot, "P0").diagnosis
+
+
 def test_silence_is_noticed_with_nobody_left_and_old_figures_are_withdrawn():
     snapshot, events = watched([Pmu(name, absent=step(7, 1)) for name in "AB"], 12)
     assert told(events) == [("A", "silent"), ("B", "silent")]
