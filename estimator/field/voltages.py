@@ -123,7 +123,10 @@ class GridVoltages:
     def relinearise(self, prior: GridPrior) -> None:
         self._filter.relinearise(prior)
         self.history = ModelHistory(
-            len(self._has_offset), self._filter.circuit.causes, self._us_per_rad, late=True
+            len(self._has_offset),
+            self._filter.circuit.causes,
+            self._us_per_rad,
+            late=self._latest is not None,
         )
         self._last_update = None
 

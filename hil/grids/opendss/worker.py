@@ -4,7 +4,6 @@ import contextlib
 import os
 import pickle
 import signal
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from hil.grids.opendss.solver import OpenDssSolver
 def serve() -> None:
     """Until the standard input ends."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent
-    answers = os.fdopen(os.dup(1), "wb")
+    requests, answers = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever OpenDSS prints must not get among the answers
     os.chdir(Path.cwd().anchor)  # Windows cannot remove a folder that a process is in
     solvers: dict[str, OpenDssSolver] = {}
@@ -25,8 +24,8 @@ def serve() -> None:
         answers.write(pickle.dumps((kind, content)))
         answers.flush()
 
-    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
-        released, (verb, key, *arguments) = pickle.load(sys.stdin.buffer)
+    while requests.peek(1):
+        released, (verb, key, *arguments) = pickle.load(requests)
         for each in released:
             solvers.pop(each, None)
         try:
