@@ -13,8 +13,8 @@ from estimator.field.outcome import Judged, Seen
 from estimator.field.statistics import Mask
 from estimator.field.thresholds import FAULT_SIGMAS, HEAVY_TAILS, STEADY_S, WITNESS_SIGMAS
 
-# Chosen: the grid's part of a sigma counts this many times more if the grid began to move with the suspect,
-# which it has if that part has grown as many times. A trip moves the nearest angle most.
+# Chosen: the grid has begun to move if its part of a sigma has grown so many times. A clock that seems to
+# move at the same time is not blamed for any amount, since a trip may turn one angle far more than the rest.
 _COINCIDENCE = 4.0
 
 
@@ -26,12 +26,12 @@ def refuted(model: ModelHistory, segments: dict[int, Segment], second: int) -> l
         """The size of its change, the sigma, and how much of it the grid's movement may explain."""
         if (seen := changes(since, second)) is None:
             return np.nan, np.nan, np.nan
-        grid_us, usual = seen.grid_sigma_us[pmu], changes(since - 2, since)
-        if usual and grid_us > max(_COINCIDENCE * usual.grid_sigma_us[pmu], usual.sigma_us[pmu]):
-            grid_us *= _COINCIDENCE
-        explained_us = (
-            np.inf if second <= model.changed_s + SETTLING_S else HEAVY_TAILS * WITNESS_SIGMAS * grid_us
+        grid_us = seen.grid_sigma_us[pmu]
+        before = filter(None, (changes(end - 2, end) for end in (since, since - STEADY_S)))
+        is_disturbed = second <= model.changed_s + SETTLING_S or any(
+            grid_us > max(_COINCIDENCE * each.grid_sigma_us[pmu], each.sigma_us[pmu]) for each in before
         )
+        explained_us = np.inf if is_disturbed else HEAVY_TAILS * WITNESS_SIGMAS * grid_us
         return abs(seen.change_us[pmu]), seen.sigma_us[pmu], explained_us
 
     for pmu, segment in segments.items():
@@ -48,8 +48,8 @@ def refuted(model: ModelHistory, segments: dict[int, Segment], second: int) -> l
             found.append(pmu)
         elif change_us < max(explained_us, size_us / 2):
             segment.model_says = "grid"
-        else:
-            segment.model_says = "fault" if change_us > FAULT_SIGMAS * sigma_us else None
+        elif change_us > FAULT_SIGMAS * sigma_us:
+            segment.model_says = "fault"
         if event.kind == "drift" and pmu not in found:  # it may go on when the grid is quiet again
             change_us, sigma_us, explained_us = asked(pmu, second - STEADY_S)
             if change_us > max(explained_us, FAULT_SIGMAS * sigma_us):

@@ -17,7 +17,7 @@ from estimator.field.network.history import ModelHistory
 from estimator.field.outcome import ClockReport, Event, Judged, Seen, SensorReport
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Mask, Reals, mean, ratio, zeroed
-from estimator.field.thresholds import SMALLEST_RESET_PPM, WITNESS_SIGMAS, budget_us, us_per_rad
+from estimator.field.thresholds import SMALLEST_RESET_PPM, STEADY_S, WITNESS_SIGMAS, budget_us, us_per_rad
 from estimator.interface import Window
 
 _MOST_WEIGHT = 4.0  # times the median PMU's, so that a quiet PMU cannot become the mean
@@ -37,6 +37,7 @@ class ClockTracker:
         self._skews, self._slopes = SkewEstimator(pmus), LockedSlopes(pmus)
         self._readout = SkewReadout(pmus, nominal_hz, settings)
         self._reset_since_s = np.full(pmus, -np.inf)
+        self._withdrawn_s = np.full(pmus, -np.inf)
         self._skews_due_s = -math.inf
         self._first_second: int | None = None
         self._frames: EvenFrames | None = None
@@ -78,7 +79,12 @@ class ClockTracker:
         """After `judge`, and the model's update. Says whether the report may have changed."""
         if not self._log.segments and all((each.seen[each.pmus] == Seen.HELD).all() for each in self._judged):
             return False
+        for pmu, segment in self._log.segments.items():
+            # Its course reaches back to the grid's change, as when a line closes again.
+            if segment.found_in == second and segment.sound_until <= self._withdrawn_s[pmu] + STEADY_S:
+                segment.model_says = "grid"
         for pmu in refuted(model, self._log.segments, second):
+            self._withdrawn_s[pmu] = second
             self._graph.withdraw_segment(pmu)
         reference, limit_us = self._settings.reference, budget_us(self._nominal_hz)
         self._judged = [vouched(model, each, reference, limit_us) for each in self._judged]
