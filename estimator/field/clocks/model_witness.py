@@ -48,8 +48,8 @@ def refuted(model: ModelHistory, segments: dict[int, Segment], second: int) -> l
             found.append(pmu)
         elif change_us < max(explained_us, size_us / 2):
             segment.model_says = "grid"
-        elif change_us > FAULT_SIGMAS * sigma_us:
-            segment.model_says = "fault"
+        elif change_us > FAULT_SIGMAS * sigma_us and (segment.model_says is None or event.kind == "drift"):
+            segment.model_says = "fault"  # but time brings no more evidence of a step
         if event.kind == "drift" and pmu not in found:  # it may go on when the grid is quiet again
             change_us, sigma_us, explained_us = asked(pmu, second - STEADY_S)
             if change_us > max(explained_us, FAULT_SIGMAS * sigma_us):
