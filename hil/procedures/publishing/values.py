@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import re
 import struct
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
@@ -22,6 +23,10 @@ ByStation = Mapping[str, Any]
 
 _REAL = (float, int, np.floating, np.integer, np.bool_)
 _COMPLEX = (complex, *_REAL, np.complexfloating)
+_VOLTAGE_WORD, _CURRENT_WORD = (
+    re.compile(r"v[abc012]?|volt.*"),
+    re.compile(r"i[abc012]?|amp(ere)?s|currents?"),
+)
 
 
 class Declaration(Strict):
@@ -97,18 +102,36 @@ def packed_absent(pmu: PmuConfig) -> bytes:
     return packed(pmu, missing, math.nan, math.nan, None, [False] * bits, ABSENT)
 
 
+def _belie_the_order(labels: list[Any], names: list[str], are_phasors: bool) -> bool:
+    """Whether a Series' label names another place's channel, or calls a voltage a current or the reverse."""
+    for label, name in zip(labels, names, strict=False):
+        words = _words(str(label))
+        if _words(name) <= words:
+            continue
+        opposite = _VOLTAGE_WORD if name[0] in "Ii" else _CURRENT_WORD
+        if any(_words(other) and _words(other) <= words for other in names):
+            return True
+        if are_phasors and any(map(opposite.fullmatch, words)):
+            return True
+    return False
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", name.casefold()))
+
+
 def _numbers(
     pmu: PmuConfig, argument: str, given: Any, names: list[str], kinds: tuple[type, ...]
 ) -> list[Any]:
     values = given.tolist() if hasattr(given, "tolist") else given  # numpy's and pandas's
     labels = list(given.keys()) if hasattr(given, "keys") else []
-    if labels != names and any(isinstance(label, str) for label in labels):
-        if sorted(map(str, labels)) != sorted(names) or len(set(labels)) < len(labels):
-            found = ", ".join(map(str, labels))
-            raise InputError(f"{argument} of {pmu.station}: expected {', '.join(names)}, and got {found:.80}")
+    if labels == names:
+        values = list(given.values()) if isinstance(given, Mapping) else values
+    elif len(labels) == len(set(names)) == len(names) and set(labels) == set(names):
         values = [given[name] for name in names]
-    elif isinstance(given, Mapping):
-        values = list(given.values()) if labels == names else given
+    elif labels and (isinstance(given, Mapping) or _belie_the_order(labels, names, kinds is _COMPLEX)):
+        found = ", ".join(map(str, labels))
+        raise InputError(f"{argument} of {pmu.station}: expected {', '.join(names)}, and got {found:.80}")
     are_numbers = isinstance(values, list | tuple) and all(isinstance(each, kinds) for each in values)
     if not are_numbers or len(values) != len(names):
         found = str(len(values)) if are_numbers else f"{given!r:.60}"

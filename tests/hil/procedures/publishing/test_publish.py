@@ -136,11 +136,14 @@ def test_named_values_go_by_name_and_microseconds_are_refused():
         out.wait_for_clients(60)
         for values in (pd.Series({"IA": 5, "VA": 230}), {"IA": 5, "VA": 230}, pd.Series([230, 5], [7, 3])):
             out.send({"NORTH": values})
-        with pytest.raises(hil.InputError, match="expected VA, IA, and got amperes, volts"):
-            out.send({"NORTH": pd.Series({"amperes": 5, "volts": 230})})
+        for labels in (["bus 4", "line 7"], ["volts", "amperes"], ["N_VA", "N_IA"], ["VA", "x"], ["N", "N"]):
+            out.send({"NORTH": pd.Series([230, 5], labels)})
+        for labels in (["amperes", "volts"], ["n_ia", "n_va"], ["x", "VA"]):
+            with pytest.raises(hil.InputError, match=f"expected VA, IA, and got {', '.join(labels)}"):
+                out.send({"NORTH": pd.Series([5, 230], labels)})
         with pytest.raises(hil.InputError, match="nanoseconds"):
             out.send({"NORTH": [230, 5]}, START_NS // 1000)
-        assert client.read(3).first.tolist() == [230] * 3
+        assert client.read(8).first.tolist() == [230] * 8
 
 
 def test_the_end_waits_for_delayed_frames_and_reports_those_that_a_client_left(monkeypatch):
