@@ -102,10 +102,8 @@ def _worst(
     kind: CheckKind,
     if_none: str,
 ) -> Check:
-    known = {
-        pair.sent.name: value for pair, value in values.items() if value is not None and not math.isnan(value)
-    }
+    known = {pair: value for pair, value in values.items() if value is not None and not math.isnan(value)}
     if not known:
         return Check.at_most(name, None, limit, unit, detail=if_none, kind=kind)
     worst = max(known, key=known.__getitem__)
-    return Check.at_most(name, known[worst], limit, unit, detail=f"the worst is {worst}", kind=kind)
+    return Check.at_most(name, known[worst], limit, unit, detail=f"the worst is {worst.sent.name}", kind=kind)

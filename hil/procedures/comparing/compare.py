@@ -92,8 +92,14 @@ def compare(
             reading.one_side(inputs, True, options)
             reading.one_side(outputs, False, options)
         comparison = Comparison(
-            name_map, None if tve_percent is None else tve_percent / 100, reading.together, reading.live
+            name_map,
+            None if tve_percent is None else tve_percent / 100,
+            reading.together,
+            reading.live,
+            reading.has_holes,
         )
+        for station, is_sent in reading.live_stations:
+            comparison.name_of(station, is_sent)
         read_in_step(reading.feeds, comparison)
         comparison.was_cut_short = reading.was_cut_short
         notes = reading.notes()

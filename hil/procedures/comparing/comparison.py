@@ -2,16 +2,19 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
+
+import numpy as np
 
 from hil.procedures.comparing.matching import FURTHEST_SHIFT_NS
 from hil.procedures.comparing.names import NameMap
 from hil.procedures.comparing.pair import StationPair
 from hil.procedures.comparing.pairing import pair_channels, paired_stations
-from hil.procedures.comparing.stamps import RAGGED_NS, TimeSpan, span_of
+from hil.procedures.comparing.stamps import RAGGED_NS, TimeSpan, is_near, span_of
 from hil.procedures.comparing.timing import OutputTiming, Passage
-from hil.procedures.comparing.track import END_OF_TIME, Track
+from hil.procedures.comparing.track import END_OF_TIME, Mask, Times, Track, nearest
+from hil.sources.streams.channels import StationNames
 from hil.sources.streams.samples import Samples, Station
 from pmu_emulator.timing import NS_PER_S
 
@@ -26,10 +29,21 @@ _CLOCKS_DIFFER_MS = -20  # on one clock, an output is never seen this long befor
 
 
 class Comparison:
-    """`together` says that both sides were watched for the same time, as in one capture."""
+    """`together` says that both sides were watched for the same time, as in one capture.
 
-    def __init__(self, names: NameMap, tve_limit: float | None, together: bool, live: bool) -> None:
-        self._live = live
+    `has_holes` tells whether a station's recording is known to lack some of what was sent.
+    """
+
+    def __init__(
+        self,
+        names: NameMap,
+        tve_limit: float | None,
+        together: bool,
+        live: bool,
+        has_holes: Callable[[Station], bool],
+    ) -> None:
+        self._live, self._has_holes = live, has_holes
+        self._naming = {True: StationNames(), False: StationNames()}
         self.names, self.together, self._tve_limit = names, together, tve_limit
         self.pairs: list[StationPair] = []
         self.ignored: set[str] = set()
@@ -75,21 +89,35 @@ class Comparison:
         station = samples.station
         key = (is_sent, station.name, station.carriage.stream if station.carriage else None)
         if (track := self._tracks.get(key)) is None:
-            name = self._name_of(station, is_sent)
+            name = self.name_of(station, is_sent)
             if self.names.ignores(name):
                 self.ignored.add(name)
                 return
-            track = self._tracks[key] = Track(name, station, is_sent, self._settled_ns)
+            track = self._tracks[key] = Track(name, station, is_sent, self._settled_ns, self.names.renamed)
             if is_sent:
-                self.pairs.append(StationPair(track, self._tve_limit))
+                self.pairs.append(StationPair(track, self._tve_limit, self._may_have_missed))
         track.feeds.add(feed)
         track.add(samples)
         self._new_frames += len(samples)
 
-    def _name_of(self, station: Station, is_sent: bool) -> str:
-        """A reader of both sides marks one copy of each name, which is needless within a side."""
-        own = station.carriage.pmu.station if self.together and station.carriage else ""
-        return own if own and all(track.name != own for track in self.tracks(is_sent)) else station.name
+    def name_of(self, station: Station, is_sent: bool) -> str:
+        """A reader marks repeated names across both sides, and as they connect. Here the first asked for
+        keeps its name within its side."""
+        if station.carriage is None or not (self.together or self._live):
+            return station.name
+        pmu = station.carriage.pmu
+        return self._naming[is_sent].unique(station.name, pmu.station or station.name, pmu.idcode)
+
+    def _may_have_missed(self, track: Track, time_ns: Times) -> Mask:
+        """One stream's silence is its own. When several all fall silent, the recording may have paused."""
+        if not len(time_ns) or self._has_holes(track.station):
+            return np.ones(len(time_ns), np.bool_)
+        sent = self.tracks(True)
+        is_silent = np.full(len(time_ns), len({each.stream or each.name for each in sent}) > 1)
+        for each in sent:
+            if len(held_ns := each.held.time_ns) and is_silent.any():
+                is_silent &= ~is_near(held_ns[nearest(held_ns, time_ns)] - time_ns, each.period_ns)
+        return is_silent
 
     def end(self, is_sent: bool) -> None:
         self._ended.add(is_sent)

@@ -6,13 +6,15 @@ from hil.errors import InputError
 from hil.procedures.comparing.comparison import Comparison
 from hil.procedures.comparing.pair import StationPair
 from hil.procedures.comparing.pairing import BY_VALUES
-from hil.procedures.comparing.stamps import TimeSpan
+from hil.procedures.comparing.stamps import RAGGED_NS, TimeSpan
+from hil.procedures.comparing.successors import successors
 from hil.procedures.comparing.track import TrackColumn
 from hil.procedures.comparing.wording import counted, iso, listed
 from pmu_emulator.timing import NS_PER_S
 
 _USE_A_MAP = "(pair or ignore it with --map)"
 CONNECTING_S = 15  # the built-in scenario's quiet beginning
+_LEAST_JUDGED_SHARE = 0.1  # fewer of a station's frames than this vouch for nothing
 
 
 def require_a_match(comparison: Comparison) -> None:
@@ -48,14 +50,15 @@ def doubts(comparison: Comparison, judges_loss: bool) -> Iterator[str]:
         yield f"the output's {listed(strangers)} matches nothing that was sent {_USE_A_MAP}"
     if silent := [pair.sent.name for pair in pairs if pair.received and not _has_evidence(pair)]:
         yield f"no values of {listed(silent)} were passed on"
-    unknown = [
-        f"{pair.sent.name} {each.name}"
-        for pair in pairs
-        for each in unpaired_channels(comparison, pair, is_sent=False)
-        if each.kind not in ("frequency", "rocof")
-    ]
-    if unknown:
-        yield f"the output's channel {listed(unknown)} matches none that was sent {_USE_A_MAP}"
+    if scant := [pair.sent.name for pair in pairs if _is_scant(pair, judges_loss)]:
+        yield f"under a tenth of the frames of {listed(scant)} could be compared"
+    yield from _channel_doubts(comparison)
+    if missed := [pair for pair in pairs if pair.account.counts["missed"]]:
+        yield (
+            f"{counted(sum(pair.account.counts['missed'] for pair in missed))} of "
+            f"{listed(pair.sent.name for pair in missed)} came out where the recording of the input has a "
+            "hole, and may have been sent or invented"
+        )
     if stragglers := sum(track.stragglers for track in comparison.tracks(False)):
         yield f"{counted(stragglers)} of the output came too far out of order to be compared"
     if crossed := list(_against_their_idcodes(comparison)):
@@ -65,6 +68,24 @@ def doubts(comparison: Comparison, judges_loss: bool) -> Iterator[str]:
     if comparison.was_cut_short:
         yield "the scenario was not played to its end"
     yield from _uncovered(comparison, judges_loss)
+
+
+def _channel_doubts(comparison: Comparison) -> Iterator[str]:
+    pairs = comparison.pairs
+    if lost := [
+        f"{pair.sent.name} {each.name}" for pair in pairs for each in _lost_channels(comparison, pair)
+    ]:
+        yield f"the output lacks {listed(lost)}, always or for a time {_USE_A_MAP}"
+    if replaced := [text for pair in pairs for text in _replacements(pair)]:
+        yield f"{listed(replaced)} in the input only (if it is the same channel, give `renamed` in --map)"
+    unknown = [
+        f"{pair.sent.name} {each.name}"
+        for pair in pairs
+        for each in unpaired_channels(comparison, pair, is_sent=False)
+        if each.kind not in ("frequency", "rocof")
+    ]
+    if unknown:
+        yield f"the output's channel {listed(unknown)} matches none that was sent {_USE_A_MAP}"
 
 
 def omissions(comparison: Comparison, judges_loss: bool) -> Iterator[str]:
@@ -92,7 +113,7 @@ def omissions(comparison: Comparison, judges_loss: bool) -> Iterator[str]:
         if not each.has_magnitude
     ]:
         yield f"the magnitude of {listed(angles)}"
-    if outside := sum(frames_not_judged(pair) for pair in pairs):
+    if outside := sum(frames_not_judged(pair) - pair.account.counts["missed"] for pair in pairs):
         yield f"{counted(outside)} outside the time that both sides share"
     if ignored := [*sorted(comparison.ignored), *comparison.names.ignore_channels]:
         yield f"{listed(ignored)}, which the map ignores"
@@ -123,6 +144,38 @@ def unpaired_channels(comparison: Comparison, pair: StationPair, is_sent: bool) 
     ]
 
 
+def _lost_channels(comparison: Comparison, pair: StationPair) -> list[TrackColumn]:
+    """An output need not follow an input that adds a channel during the run."""
+    behind = [each for each in pair.account.left_behind if not comparison.names.ignores_channel(each.name)]
+    missing = {*unpaired_channels(comparison, pair, is_sent=True), *behind} & pair.sent.first_columns
+    return [each for each in (*pair.sent.phasors, *pair.sent.scalars) if each in missing]
+
+
+def _replacements(pair: StationPair) -> Iterator[str]:
+    for group in ("phasors", "scalars"):
+        columns, paired = getattr(pair.sent, group), getattr(pair.channels, group).values()
+        for replaced in successors(pair.sent, group):
+            for old, new in replaced.items():
+                if old in paired and not _followed(pair, group, old, new):
+                    yield f"{pair.sent.name} {columns[old].name} became {columns[new].name}"
+
+
+def _followed(pair: StationPair, group: str, old: int, new: int) -> bool:
+    """Whether the output at some time had the new channel without the old."""
+    assert pair.received is not None
+    paired: dict[int, int] = getattr(pair.channels, group)
+    carried = ({paired.get(at) for at in getattr(layout, group)} for layout in pair.received.layouts)
+    return any(new in each and old not in each for each in carried)
+
+
+def _is_scant(pair: StationPair, judges_loss: bool) -> bool:
+    account = pair.account
+    judged = account.counts["passed"] + account.frames("changed") + account.frames("shifted")
+    judged += account.frames("dropped") if judges_loss else 0
+    due = account.counts["sent"] - account.counts["left_out"]
+    return _has_evidence(pair) and judged < _LEAST_JUDGED_SHARE * due
+
+
 def _against_their_idcodes(comparison: Comparison) -> Iterator[str]:
     """Renamed stations that were renumbered, or swapped: the data cannot tell which."""
     idcodes = {pair.sent.station.idcode for pair in comparison.pairs} - {None}
@@ -150,6 +203,9 @@ def _uncovered(comparison: Comparison, judges_loss: bool) -> Iterator[str]:
         is_short |= late_ns > CONNECTING_S * NS_PER_S or early_ns > lag_ns
     elif judges_loss:
         is_short |= max(late_ns, early_ns) > lag_ns
+    shared_ns = min(sent.last_ns, received.last_ns) - max(sent.first_ns, received.first_ns)
+    if not is_short and shared_ns < min(RAGGED_NS, (received.last_ns - received.first_ns) / 2):
+        yield f"the sides share only {shared_ns / NS_PER_S:.1f} s"
     if is_short:
         yield (
             f"the output begins {late_ns / NS_PER_S:,.1f} s after the input, and ends "

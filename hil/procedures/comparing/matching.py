@@ -23,6 +23,7 @@ from pmu_emulator.timing import NS_PER_S
 FURTHEST_SHIFT_NS = 5 * NS_PER_S
 NONE = -1
 _EMPTIED = stat.TEST_MODE | stat.CONFIG_CHANGE
+_ARRIVAL_NOISE_NS = 100_000  # of rounded stamps and arrival times
 _NEIGHBOURS = (1, -1, 2, -2)
 _MOST_PROBES, _MOST_VAIN_PROBES = 32, 3
 
@@ -63,7 +64,7 @@ class Matching:
     def came_too_late(self, kept: Mask) -> Mask:
         """After the frame had left; or as it was being made, and later than any that was kept."""
         lateness_ns, ahead_ns = self.came_ns - self.got.time_ns, self.got.arrival_ns - self.came_ns
-        is_latest = lateness_ns > lateness_ns.max(where=kept, initial=-END_OF_TIME)
+        is_latest = lateness_ns - _ARRIVAL_NOISE_NS > lateness_ns.max(where=kept, initial=-END_OF_TIME)
         is_late = (ahead_ns < 0) | ((ahead_ns < self.period_ns) & is_latest & kept.any())
         return np.asarray(is_late & ~kept & (self.came_ns != UNKNOWN) & (self.got.arrival_ns != UNKNOWN))
 

@@ -19,6 +19,8 @@ class NameMap(Strict):
     stations: dict[str, str] = Field(default_factory=dict)
     # For every station, or under a sent station's name.
     channels: dict[str, str | dict[str, str]] = Field(default_factory=dict)
+    # Inputs' channels that were renamed during the run, from the former name to the later one.
+    renamed: dict[str, str] = Field(default_factory=dict)
     ignore: tuple[str, ...] = ()
     ignore_channels: tuple[str, ...] = ()
 

@@ -1,5 +1,6 @@
 """A sent station and its received copy: the fate of each frame, entered in the station's account."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from functools import partial
 
@@ -8,9 +9,9 @@ import numpy as np
 from hil.procedures.comparing import flags
 from hil.procedures.comparing.account import Example, Kind, ShownFrame, StationAccount
 from hil.procedures.comparing.matching import FURTHEST_SHIFT_NS, NONE, Matching, is_unreadable
-from hil.procedures.comparing.stamps import TimeSpan, is_due, is_near, periods_ns
+from hil.procedures.comparing.stamps import TimeSpan, is_due, is_near, is_on_grid, periods_ns
 from hil.procedures.comparing.timing import Passage
-from hil.procedures.comparing.track import UNKNOWN, HeldFrames, Mask, Rows, Track, TrackColumn, nearest
+from hil.procedures.comparing.track import UNKNOWN, HeldFrames, Mask, Rows, Times, Track, TrackColumn, nearest
 from hil.procedures.comparing.values import ChannelPairs
 from hil.sources.quality import is_locked, is_usable
 from pmu_emulator.c37118 import stat
@@ -30,14 +31,19 @@ class Fate(IntEnum):
 
 
 class StationPair:
-    """`received` is None until a copy of the station is found."""
+    """`received` is None until a copy of the station is found.
 
-    def __init__(self, sent: Track, tve_limit: float | None) -> None:
+    `may_have_missed` tells at which stamps the recording of the sent side shows a hole of its own.
+    """
+
+    def __init__(
+        self, sent: Track, tve_limit: float | None, may_have_missed: Callable[[Track, Times], Mask]
+    ) -> None:
         self.sent, self.account, self.channels = sent, StationAccount(), ChannelPairs()
         self.received: Track | None = None
         self.paired_by = ""
         self.renamed: list[tuple[str, str, str]] = []  # channels: as sent, as received, and the evidence
-        self._tve_limit = tve_limit
+        self._tve_limit, self._may_have_missed = tve_limit, may_have_missed
         self._counted_ns = 0  # earlier sent frames are in the account
         self._output: HeldFrames | None = None  # the received frames that were judged last
 
@@ -54,6 +60,7 @@ class StationPair:
         if not len(self.sent.held) or not (self.channels.phasors or self.channels.scalars):
             is_invented = is_usable(got.stat) & is_watched & (np.abs(got.phasors) > 0).any(axis=1)
             rows = np.flatnonzero(is_invented & (not len(self.sent.held)))
+            rows = rows[~self._set_aside_missed(got.time_ns[rows])]
             self.account.find(
                 "invented", "", got.time_ns[rows], lambda: (None, self._shown_received(rows[0]))
             )
@@ -162,6 +169,10 @@ class StationPair:
         is_shifted = is_elsewhere & (has_own | (match.sent.fate[origin] != Fate.PASSED))
         is_shifted |= match.is_same[rows]
         is_invented = ~has_own & ~is_shifted & (is_watched | (is_elsewhere & self.account.is_lively))
+        is_fresh = is_invented & ~is_elsewhere
+        time_ns = match.got.time_ns[rows]
+        is_fresh &= is_on_grid(time_ns, match.sent.time_ns[match.row[rows]], match.period_ns[rows])
+        is_invented[is_fresh] = ~self._set_aside_missed(time_ns[is_fresh])
         is_changed = has_own & ~is_shifted
         self.account.counts["received_not_judged"] += int((~has_own & ~is_shifted & ~is_invented).sum())
         moved = origin[is_shifted & ~has_own]
@@ -173,6 +184,16 @@ class StationPair:
             self.account.find("shifted", "", match.got.time_ns[rows[is_shifted]], lambda: example)
         self._find(match, "invented", rows[is_invented])
         self._judge_changed(match, rows[is_changed])
+
+    def _set_aside_missed(self, time_ns: Times) -> Mask:
+        """Of received frames with values that no sent frame has."""
+        assert self.received is not None
+        is_missed = self._may_have_missed(self.sent, time_ns)
+        is_missed &= TimeSpan(self.received.first_ns, self.received.last_ns).covers(
+            time_ns, self.sent.period_ns
+        )
+        self.account.counts["missed"] += int(is_missed.sum())
+        return is_missed
 
     def _judge_changed(self, match: Matching, rows: Rows) -> None:
         wrong = ~np.hstack([match.same_phasors[rows], match.same_scalars[rows]])

@@ -13,6 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 from hil.procedures.comparing.names import NameMap
+from hil.procedures.comparing.successors import could_be_one
 from hil.procedures.comparing.track import Mask, Rows, Track, TrackColumn, nearest
 from hil.procedures.comparing.values import ChannelPairs, ValueTest
 from hil.sources.quality import is_usable
@@ -107,7 +108,7 @@ def _channel_evidence(
         within = [each for each in sent if each.kind == b.kind and _words(each.name) in _words(b.name)]
         return a in within and len(_words(a.name)) == max(len(_words(each.name)) for each in within)
 
-    could_be = unmapped(lambda a, b: a.kind == b.kind and (a.phase == b.phase or None in (a.phase, b.phase)))
+    could_be = unmapped(could_be_one)
     return [
         (BY_MAP, lambda one, other: mapped.get(sent[one].name) == received[other].name),
         (BY_NAME, unmapped(same_name)),

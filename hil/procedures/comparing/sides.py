@@ -10,6 +10,7 @@ from hil.procedures.comparing.feeds import ReadAhead, Side, SideFeed, batches_of
 from hil.procedures.comparing.wording import counted, listed
 from hil.sources.client.address import is_url, parse_url
 from hil.sources.opening import ReadOptions, Sources, open_sources
+from hil.sources.reading.capture_source import CaptureSource
 from hil.sources.streams.samples import Station
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ class OpenSides:
 
     def __init__(self, stack: ExitStack, output_id: int | None, duration_s: float | None) -> None:
         self.feeds: list[SideFeed] = []
+        self.live_stations: list[tuple[Station, bool]] = []  # in the order given, with whether each is sent
         self._stack, self._output_id, self._duration_s = stack, output_id, duration_s
         self._sources: list[Sources] = []
         self._play: PlayedScenario | None = None
@@ -38,6 +40,12 @@ class OpenSides:
     @property
     def was_cut_short(self) -> bool:
         return self._play is not None and not self._play.has_ended
+
+    def has_holes(self, station: Station) -> bool:
+        parts = (part for sources in self._sources for part in sources.parts)
+        return any(
+            isinstance(part, CaptureSource) and station.name in part.stations_with_holes for part in parts
+        )
 
     def one_side(self, specs: list[str], is_sent: bool, options: ReadOptions | None) -> None:
         if options and options != ReadOptions() and not is_url(specs[0]) and _are_recordings(specs):
@@ -126,6 +134,9 @@ class OpenSides:
         return sources
 
     def _add(self, sources: Sources, side_of: Side, sides: frozenset[bool]) -> None:
+        if sources.live:
+            sided = ((station, side_of(station)) for station in sources.stations)
+            self.live_stations += [(station, is_sent) for station, is_sent in sided if is_sent is not None]
         for part in sources.parts:
             batches = batches_of(part, side_of)
             if sources.live:

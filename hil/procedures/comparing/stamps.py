@@ -10,7 +10,9 @@ from hil.procedures.comparing.track import END_OF_TIME, HeldFrames, Mask, Times,
 from pmu_emulator.timing import NS_PER_S
 
 RAGGED_NS = 2 * NS_PER_S  # the streams of one recording begin and end within this of each other
+_MISDATED_NS = 15 * NS_PER_S  # more than a link delays, and less than GPS time is ahead of UTC
 _NEAREST_SHARE = 0.49  # of a period. Half way between two frames is neither's instant
+_ON_GRID_SHARE = 0.125  # of a period: 1 ms of rounding at 120 frames/s
 _MICROSECOND_NS, _MILLISECOND_NS = 1_000, 1_000_000
 
 
@@ -39,8 +41,10 @@ def span_of(tracks: Sequence[Track], has_ended: bool) -> TimeSpan:
 
 
 def _common_start_ns(stamps_ns: Times, seen_ns: Times) -> int:
-    early = np.flatnonzero(seen_ns <= seen_ns.min() + RAGGED_NS)
-    best_dated_ns = stamps_ns[early[np.abs(stamps_ns - seen_ns)[early].argmin()]]
+    off_ns = np.abs(stamps_ns - seen_ns)
+    is_dated = off_ns <= off_ns.min() + _MISDATED_NS
+    early = np.flatnonzero(is_dated & (seen_ns <= seen_ns[is_dated].min() + RAGGED_NS))
+    best_dated_ns = stamps_ns[early[off_ns[early].argmin()]]
     return int(
         stamps_ns[early].max(where=stamps_ns[early] <= best_dated_ns + RAGGED_NS, initial=-END_OF_TIME)
     )
@@ -77,6 +81,11 @@ def is_due(
 ) -> Mask:
     """Whether a sent frame is the nearest to one of the output's instants, of which `output_ns` has some."""
     return np.asarray(_off_grid_ns(time_ns - output_ns, output_period_ns) < period_ns / 2)
+
+
+def is_on_grid(time_ns: Times, beside_ns: Times, period_ns: NDArray[np.float64]) -> Mask:
+    """Whether a stream with the stamps `beside_ns` could have had these too."""
+    return np.asarray(_off_grid_ns(time_ns - beside_ns, period_ns) < _ON_GRID_SHARE * period_ns)
 
 
 def _off_grid_ns(time_ns: Times, period_ns: NDArray[np.float64] | float) -> NDArray[np.float64]:

@@ -1,7 +1,7 @@
 """One station on one side: the frames that wait to be judged, in columns that outlast a configuration."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import groupby
 from operator import itemgetter
@@ -76,7 +76,12 @@ _ARRAYS = [each.name for each in fields(HeldFrames)]
 
 
 class Track:
-    def __init__(self, name: str, station: Station, is_sent: bool, settled_ns: int) -> None:
+    """`renamed` goes from a channel's former name to its later one. Both are then one column."""
+
+    def __init__(
+        self, name: str, station: Station, is_sent: bool, settled_ns: int, renamed: Mapping[str, str]
+    ) -> None:
+        self._former = {later: former for former, later in renamed.items()}
         self.station, self.is_sent = station, is_sent
         self.name = name
         self.stream = station.carriage.stream if station.carriage else None
@@ -104,6 +109,11 @@ class Track:
     @property
     def period_ns(self) -> float:
         return self.layouts[-1].period_ns
+
+    @property
+    def first_columns(self) -> set[TrackColumn]:
+        first = self.layouts[0]
+        return {self.phasors[at] for at in first.phasors} | {self.scalars[at] for at in first.scalars}
 
     @property
     def reached_ns(self) -> int:
@@ -175,8 +185,8 @@ class Track:
         period_ns = _median(steps_ns.astype(np.int64)) if len(steps_ns) else NS_PER_S
         return TrackLayout(
             station=station,
-            phasors=_places(self.phasors, phasors),
-            scalars=_places(self.scalars, scalars),
+            phasors=_places(self.phasors, phasors, self._former),
+            scalars=_places(self.scalars, scalars, self._former),
             period_ns=NS_PER_S / station.rate if station.rate else period_ns,
         )
 
@@ -218,11 +228,15 @@ def nearest(time_ns: Times, wanted_ns: Times) -> Rows:
     return np.where(wanted_ns - time_ns[before] < time_ns[after] - wanted_ns, before, after)
 
 
-def _places(columns: list[TrackColumn], wanted: Iterable[TrackColumn]) -> list[int]:
+def _places(
+    columns: list[TrackColumn], wanted: Sequence[TrackColumn], former: Mapping[str, str]
+) -> list[int]:
     """Adds those that are new. A phase does not tell columns apart, since only CFG-3 states it."""
     places, seen = [], Counter[tuple[str, str]]()
     known = {(each.name, each.kind, each.repeat): place for place, each in enumerate(columns)}
-    for each in wanted:
+    gone = {each.name for each in columns} - {each.name for each in wanted}
+    for given in wanted:
+        each = replace(given, name=former[given.name]) if former.get(given.name) in gone else given
         repeat = seen[each.name, each.kind]
         seen[each.name, each.kind] += 1
         places.append(known.get((each.name, each.kind, repeat), len(columns)))

@@ -1,12 +1,13 @@
 """Whether a received frame has the values of a sent one, as far as the number formats can tell."""
 
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hil.procedures.comparing.rounding import Floats, Rounding, rounding_of
+from hil.procedures.comparing.successors import successors
 from hil.procedures.comparing.track import HeldFrames, Mask, Rows, Track
 
 Scalar = TypeVar("Scalar", bound=np.generic)
@@ -33,12 +34,13 @@ class ValueTest:
             {at for at, each in enumerate(track.phasors) if not each.has_magnitude}
             for track in (received, sent)
         ]
+        self._successors = {group: successors(sent, group) for group in ("phasors", "scalars")}
         self._forms: list[Rounding] = [self._out, *filter(None, [self._in])]
 
     def phasors(self, rows: Rows, sent_rows: Rows, pairs: dict[int, int]) -> tuple[Mask, Floats]:
         """Which are the same, and the TVE of each as a share: NaN where there is none."""
         got = picked(self.received.phasors, rows, list(pairs))
-        sent = picked(self.sent.phasors, sent_rows, list(pairs.values()))
+        sent = self._sent_values("phasors", sent_rows, list(pairs.values()), got)
         share = sum(form.phasor_share for form in self._forms)
         with np.errstate(all="ignore"):
             if any(self._angles_only):
@@ -61,7 +63,7 @@ class ValueTest:
 
     def scalars(self, rows: Rows, sent_rows: Rows, pairs: dict[int, int]) -> Mask:
         got = picked(self.received.scalars, rows, list(pairs))
-        sent = picked(self.sent.scalars, sent_rows, list(pairs.values()))
+        sent = self._sent_values("scalars", sent_rows, list(pairs.values()), got)
         if (same := np.asarray(got == sent)).all():
             return same
         step = self._steps("scalar", rows, sent_rows, pairs)
@@ -71,6 +73,19 @@ class ValueTest:
             same |= (np.abs(got - sent) <= step + slack) | (np.abs(got * gain - sent) <= step * gain + slack)
         is_unknown = np.isinf(step) | self._never_sent[list(pairs.values())]
         return np.asarray(same | is_unknown | (np.isnan(sent) & np.isnan(got)))
+
+    def _sent_values(
+        self, group: str, sent_rows: Rows, columns: list[int], got: NDArray[Any]
+    ) -> NDArray[Any]:
+        """Where the output goes on filling a channel that the input has lost, those of its successor."""
+        held = getattr(self.sent, group)
+        values = picked(held, sent_rows, columns)
+        for layout, replaced in enumerate(self._successors[group]):
+            for old in replaced.keys() & columns if replaced else ():
+                is_meant = (self.sent.layout[sent_rows] == layout)[:, None] & (np.array(columns) == old)
+                is_meant &= np.abs(got) > 0 if group == "phasors" else ~np.isnan(got)
+                values = np.where(is_meant, held[sent_rows, replaced[old]][:, None], values)
+        return values
 
     def _steps(self, name: str, rows: Rows, sent_rows: Rows, pairs: dict[int, int]) -> Floats:
         steps: Floats = _by_frame(getattr(self._out, name)[:, list(pairs)], self.received.layout, rows)

@@ -53,6 +53,7 @@ class CaptureSource:
         self._warnings: list[str] = []
         self._former_stations: dict[str, Station] = {}  # all that have had frames
         self._names = names
+        self.stations_with_holes: set[str] = set()  # the capture missed bytes of their TCP connection
         self._readers: dict[int, StreamReader] = {}
         self._flows: dict[int, Flow] = {}  # the one that each device sent data on last
         self._rest = self._read(self._wires(duration_s))
@@ -136,6 +137,8 @@ class CaptureSource:
             return reader.feed_answers(chunk.data)
         self._flows[wire.device] = chunk.flow
         reader.sender = None if chunk.flow.transport == "raw" else url_place(*chunk.flow.source)
+        if chunk.after_gap and chunk.flow == current:
+            self.stations_with_holes.update(station.name for station in reader.stations)
         samples = reader.restart() if chunk.after_gap or chunk.flow != current else []
         return samples + reader.feed_packets(chunk.data, chunk.ends, chunk.time_ns)
 

@@ -23,6 +23,11 @@ from tests.hil.procedures.comparing.concentrator import (
 from tests.hil.procedures.comparing.fleet import INPUTS, OUTPUT, SOUND, found, not_passed, sent_streams
 
 DOUBT = {"Everything was compared": "inconclusive"}
+NOT_EXPORTED = {"ignore_channels": ["VB", "IA", "ROCOF", "MW", "BRK"]}
+
+
+def without_current(cell, _):
+    return replace(cell, phasors=cell.phasors[:2])
 
 
 def swapped(cell, _):
@@ -80,7 +85,7 @@ def test_what_was_not_compared_bars_a_pass_until_the_map_ignores_it(compared):
     wrong = edited(SOUND, range(300), lambda cell, _: replace(cell, phasors=(*cell.phasors[:2], 5j)))
     renamed = replace(OUTPUT, channels=("VA", "VB", "X"))
     assert not_passed(compared(wrong, wire=renamed)) == DOUBT
-    assert compared(wrong, wire=renamed, names={"ignore_channels": ["X"]}).verdict == "pass"
+    assert compared(wrong, wire=renamed, names={"ignore_channels": ["X", "IA"]}).verdict == "pass"
 
 
 def test_values_that_could_hide_a_defect_are_inconclusive(compared):
@@ -143,7 +148,9 @@ def test_a_historians_export(tmp_path, cli):
     export = exported(tmp_path / "out.csv", edited(SOUND, range(50, 55), lambda *_: ABSENT))
     done = cli("compare", sent, "--received", export, "--json", "--out", tmp_path / "report")
     (north,) = (result := json.loads(done.stdout))["stations"]
-    assert (done.exit_code, north["frames_passed"], north["frames_dropped"]) == (0, 295, 5)
+    assert (result["verdict"], north["frames_passed"], north["frames_dropped"]) == ("inconclusive", 295, 5)
+    assert "the output lacks NORTH VB, NORTH IA, NORTH ROCOF" in result["checks"][-1]["detail"]
+    assert hil.compare(sent, export, names=NOT_EXPORTED).verdict == "pass"
     assert "VB, IA, ROCOF, MW, BRK, found on one side only" in result["not_judged"]
     assert "When it happened" in (tmp_path / "report" / "report.html").read_text(encoding="utf-8")
     for change in (
@@ -175,7 +182,9 @@ def test_reading_options_describe_the_export_and_not_a_recording(tmp_path):
     )
     assert hil.compare(tmp_path / "in.parquet", export).verdict == "fail"
     assert (
-        hil.compare(tmp_path / "in.parquet", export, options=hil.ReadOptions(line_to_line=True)).verdict
+        hil.compare(
+            tmp_path / "in.parquet", export, names=NOT_EXPORTED, options=hil.ReadOptions(line_to_line=True)
+        ).verdict
         == "pass"
     )
 
@@ -212,9 +221,26 @@ def test_channels_are_followed_through_a_change_of_configuration(tmp_path):
     sent = capture("in.bin", usual, ("VB", "VA", "IA"), turned)
     assert hil.compare(sent, capture("by_name.bin", usual, usual, INPUTS[0])).verdict == "pass"
     assert found(hil.compare(sent, capture("by_place.bin", usual, usual, turned))) == {"NORTH changed": 150}
-    fewer = edited(INPUTS[0], range(150, 300), lambda cell, _: replace(cell, phasors=cell.phasors[:2]))
+    fewer = edited(INPUTS[0], range(150, 300), without_current)
     result = hil.compare(sent, capture("fewer.bin", usual, usual[:2], fewer))
     assert (found(result), result.not_judged) == ({}, "IA while the output's configuration lacked it")
+    assert not_passed(result) == DOUBT
+    added = capture("added.bin", usual[:2], usual, edited(INPUTS[0], range(150), without_current))
+    voltages = capture("two.bin", usual[:2], usual[:2], edited(INPUTS[0], range(300), without_current))
+    assert hil.compare(added, voltages).verdict == "pass"
+
+    renamed, names = (
+        capture("renamed.bin", usual, ("BUS1", "VB", "IA"), INPUTS[0]),
+        {"renamed": {"VA": "BUS1"}},
+    )
+    kept = tmp_path / "by_name.bin"
+    assert not_passed(result := hil.compare(renamed, kept)) == DOUBT
+    assert "NORTH VA became BUS1" in result.checks[-1].detail
+    assert hil.compare(renamed, kept, names=names).verdict == "pass"
+    assert hil.compare(renamed, capture("too.bin", usual, ("BUS1", "VB", "IA"), INPUTS[0])).verdict == "pass"
+    assert found(hil.compare(renamed, tmp_path / "by_place.bin")) == {"NORTH changed": 150}
+    another_phase = capture("other.bin", usual, ("VC", "VB", "IA"), INPUTS[0])
+    assert found(hil.compare(another_phase, kept)) == {"NORTH changed": 150}
 
 
 def test_a_scenario_is_played_at_a_live_concentrator(monkeypatch):
