@@ -65,9 +65,9 @@ FASTEST_CRYSTAL_PPM = 1000.0  # chosen: ten times a cheap crystal's tolerance, a
 
 # Judging.
 FAULT_SIGMAS = threshold_sigmas(2 * BLOCKS)  # derived: 5.3, for about so many comparisons in a second
-WITNESS_SIGMAS = 2.5  # chosen: a second site must see a fault by this much, and a pass rules one out by it
-LEAST_FAULT_US = 5.0  # chosen: a nearby load's step moves a sound angle by 2 µs on ONS
-HEAVY_TAILS = 2.0  # chosen: the grid's part of a sigma counts this much before a clock is blamed
+WITNESS_SIGMAS = 2.0  # chosen: a second site must see a fault by this much, and a pass rules one out by it
+LEAST_FAULT_US = 7.0  # chosen: on ONS the flows move sound angles by up to 6 µs with little else to show
+HEAVY_TAILS = 3.0  # chosen: the grid's part of a sigma counts this much before a clock is blamed
 UNSEEN_FLEET_SHARE = 0.02  # chosen: of the fleet's movement, that PMUs' filters and gaps may leave in a pair
 UNSEEN_WALK_US = 0.3  # chosen: in a second, what the power flow may do to an angle beneath the noise
 UNSEEN_RAMP_US_S = 0.1  # chosen: and steadily, where no current would show it; 1.3 degrees in ten minutes

@@ -75,15 +75,18 @@ def of_means(relations: Relations, before: Means, after: Means, span: Indices) -
         _of_activity(relations, moved_us, flowed, left_us, scatter),
         scatter.residual_us.imag**2,
     )
+    of_habit = np.maximum(usual - 2 * widening * noise, 0) * widening**2
     of_grid = (
-        np.maximum(usual - 2 * widening * noise, 0) * widening**2
+        of_habit
         + of_activity
         + _column(FILTER_US_PER_HZ * (after.frequency_hz - before.frequency_hz)) ** 2
     )
     # The grid also moves beneath the noise, which shows only in that the scatter is a little larger.
     noise = np.clip(usual * (2 / BEND_MEDIAN**2), noise, 2 * widening * noise)
     lag_s = _column(np.abs(after.time_s - before.time_s))
-    unseen = np.square(UNSEEN_RAMP_US_S * lag_s) * relations.has_no_current + (
+    # With no current to show a flow, its usual scatter may add up as a random walk does.
+    without_current = np.square(UNSEEN_RAMP_US_S * lag_s) + HEAVY_TAILS**2 * of_habit * np.maximum(lag_s - 1, 0)
+    unseen = without_current * relations.has_no_current + (
         UNSEEN_WALK_US**2 * lag_s
         + np.square(HEAVY_TAILS * relations.usual_rate_us_s * lag_s)
         + np.square(UNSEEN_FLEET_SHARE * zeroed(_low_median(np.abs(moved_us.imag[:, : relations.pmus]))))

@@ -27,10 +27,11 @@ from estimator.field.thresholds import (
 
 @dataclass(frozen=True)
 class Voters:
-    """For each node. A site is named by one of its nodes."""
+    """The arrays are by node. A site is named by one of its nodes."""
 
     site: Indices
     island: Indices
+    budget_us: float
     trust: Indices  # which settles a draw: a source of known frequency has most, and then the reference
 
 
@@ -72,6 +73,8 @@ def _departure(changes: Changes, row: int, pair: int, voters: Voters) -> Departu
     if weights[0] > weights[1]:
         sides, weights, other, size_us = sides[::-1], weights[::-1], one, -size_us
     moved, still = sides
+    if weights[0][0] > QUORUM_SITES and abs(size_us) < voters.budget_us:
+        return None  # so many clocks seldom move together, and a region's angles often do
 
     outward = moved[pairs[1]] * 1.0 - moved[pairs[0]]
     witness = np.where(outward > 0, *pairs)
@@ -100,10 +103,10 @@ def _dissent_us(seen_us: Reals, sigma_us: Reals) -> float:
 
 
 class Vouching:
-    """Says for which clocks a change by `budget_us` is ruled out."""
+    """Says for which clocks a change of 1 % TVE is ruled out."""
 
-    def __init__(self, voters: Voters, budget_us: float) -> None:
-        self._voters, self._budget_us = voters, budget_us
+    def __init__(self, voters: Voters) -> None:
+        self._voters, self._budget_us = voters, voters.budget_us
         self._known = self._tree = self._vouched = np.empty((0, 0), bool)
 
     def __call__(self, changes: Changes, usual_row: int) -> Mask:

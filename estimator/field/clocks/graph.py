@@ -141,8 +141,8 @@ class ClockGraph:
         )
         self._heard_when_learned_s = heard_s * is_learned
         self.neighbourhood = self._relations.neighbourhood
-        self._voters = Voters(self._relations.site, self._relations.island, self._trust)
-        self._vouching = Vouching(self._voters, self._budget_us)
+        self._voters = Voters(self._relations.site, self._relations.island, self._budget_us, self._trust)
+        self._vouching = Vouching(self._voters)
 
     def _is_sound(self) -> Mask:
         sound = (

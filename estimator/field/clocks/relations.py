@@ -91,7 +91,8 @@ class Relations:
         some = with_no_current(minute.admittance[::BLOCKS])
         self._usual_admittance = zeroed(median(some.real) + 1j * median(some.imag))
         self.scatter = self.scatter_of(voltages, admittances).with_noise_of_blocks()
-        self.has_no_current = (self.currents_of[:, self.pairs] < 0).all(axis=(0, 1)) & (
+        flows = np.abs(self._usual_admittance) > 0
+        self.has_no_current = ~flows[self.currents_of[:, self.pairs]].any(axis=(0, 1)) & (
             self.pairs < self.pmus
         ).all(axis=0)
 
