@@ -55,9 +55,9 @@ NEIGHBOURS = 4  # chosen: the sites that each PMU is related to, besides its own
 SITE_SHARE = 0.04  # chosen: one site's angles part by less than this share of the fleet's usual; on ONS it
 # gives 96 sites for 87 substations
 ANGLE_OVER_MAGNITUDE = 10.0  # chosen: a line's X / R, by which angles move more than magnitudes
+LINE_ANGLE_RAD = 0.05  # chosen: the sigma of the angle across a line, at a PMU's largest current
 CHANCE_ACTIVITY = 2.5  # derived: white noise alone exceeds this activity in 2 % of comparisons
 SHORT_SAMPLE_S = 8.0  # chosen: a scatter learned from t seconds is widened by 1 + this / t
-MAGNITUDE_LEVERAGE = 1.0  # chosen: the sigma of an angle, for each unit of magnitude that a relation misses
 FILTER_US_PER_HZ = 5.0  # chosen: PMUs' filters differ off nominal frequency; 0.3 ms of group delay
 ISLAND_SLIP_US = 1000.0  # chosen: 22 degrees of unsteady slip; ONS's disturbance moved areas by a fifth of it
 CRYSTAL_WANDER_PPM = 3.0  # chosen: a free-running crystal keeps its rate to within this for a minute

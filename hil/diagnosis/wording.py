@@ -39,7 +39,9 @@ def phrase(event: Event, first_second: int, nominal_hz: float) -> str:
         period=f"since {start}" if end is None else f"from {start} to {end}",
         undone="" if end is None else f", undone at {end}",
         since_later=f" since {start}" if event.start_s > first_second + 1 else "",
-        unclear="too recently to tell what it is" if end is None else "briefly: its clock, or a load nearby",
+        unclear="too recently to tell what it is"
+        if event.left_us is None and end is None
+        else "as a clock or a swing of the grid might",
         gained=f", and gained {event.size:+.0f} µs" if has_gained else "",
     )
 

@@ -6,6 +6,9 @@ A relation that is no true line errs in proportion to what it is asked to predic
 
 `scatter` is what the relation usually leaves of the angle. `activity` is how many times further than usual
 something has moved that no clock can move: a magnitude or a current of either PMU, or most of the fleet.
+
+That sigma decides what can be ruled out. Before a clock is blamed, the grid's part of it is widened, and the
+wander that nothing would show is added. Between the two sigmas a clock is neither sound nor faulty.
 """
 
 from dataclasses import dataclass, replace
@@ -16,13 +19,14 @@ import numpy as np
 
 from estimator.field.clocks.jumps import Jumps
 from estimator.field.clocks.means import Means
-from estimator.field.clocks.relations import BEND_MEDIAN, LEAST_SCATTER, Relations, Scatter
+from estimator.field.clocks.relations import BEND_MEDIAN, LEAST_SCATTER, Relations, Scatter, with_no_current
 from estimator.field.statistics import Indices, Mask, Phasors, Reals, excess, median, ratio, zeroed
 from estimator.field.thresholds import (
+    ANGLE_OVER_MAGNITUDE,
     CHANCE_ACTIVITY,
+    FAULT_SIGMAS,
     FILTER_US_PER_HZ,
     HEAVY_TAILS,
-    MAGNITUDE_LEVERAGE,
     SHORT_SAMPLE_S,
     UNSEEN_FLEET_SHARE,
     UNSEEN_RAMP_US_S,
@@ -64,38 +68,27 @@ class Changes:
 def of_means(relations: Relations, before: Means, after: Means, span: Indices) -> Changes:
     """Row by row. `span` gives the length of each row's means, as an index into `SPANS`."""
     moved_us, flowed = after.voltage_us - before.voltage_us, after.admittance - before.admittance
-    moved_us.imag = _within_a_cycle(
-        moved_us.imag - _low_median(moved_us.imag[:, : relations.pmus]), relations
-    )
+    fleet_us = _low_median(moved_us.imag[:, : relations.pmus])
+    moved_us.imag = _within_a_cycle(moved_us.imag - fleet_us, relations)
     moved_us, flowed = moved_us.astype(np.complex64), flowed.astype(np.complex64)
     left_us, scatter = relations.left_us(moved_us, flowed, before.admittance), relations.scatter[span]
-    noise = _of_both(relations, before.variance + after.variance)
+
+    # The scatter is the noise's as far as chance allows, and the rest is the grid's.
+    white, usual = _of_both(relations, before.variance + after.variance), scatter.residual_us.imag**2
     widening = 1 + ratio(SHORT_SAMPLE_S, relations.seconds[relations.pairs].min(axis=0)).astype(np.float32)
-    of_activity, usual = (
-        _of_activity(relations, moved_us, flowed, left_us, scatter),
-        scatter.residual_us.imag**2,
-    )
-    of_habit = np.maximum(usual - 2 * widening * noise, 0) * widening**2
-    of_grid = (
-        of_habit
-        + of_activity
-        + _column(FILTER_US_PER_HZ * (after.frequency_hz - before.frequency_hz)) ** 2
-    )
-    # The grid also moves beneath the noise, which shows only in that the scatter is a little larger.
-    noise = np.clip(usual * (2 / BEND_MEDIAN**2), noise, 2 * widening * noise)
+    noise = np.clip(usual * (2 / BEND_MEDIAN**2), white, 2 * widening * white)
+    beyond_noise = np.maximum(usual - 2 * widening * white, 0)
+    of_habit = beyond_noise * widening**2
+    of_activity, magnitudes = _of_activity(relations, moved_us, flowed, left_us, scatter, beyond_noise)
+    of_filters = _column(FILTER_US_PER_HZ * (after.frequency_hz - before.frequency_hz)) ** 2
+
     lag_s = _column(np.abs(after.time_s - before.time_s))
-    # With no current to show a flow, its usual scatter may add up as a random walk does.
-    without_current = np.square(UNSEEN_RAMP_US_S * lag_s) + HEAVY_TAILS**2 * of_habit * np.maximum(lag_s - 1, 0)
-    unseen = without_current * relations.has_no_current + (
-        UNSEEN_WALK_US**2 * lag_s
-        + np.square(HEAVY_TAILS * relations.usual_rate_us_s * lag_s)
-        + np.square(UNSEEN_FLEET_SHARE * zeroed(_low_median(np.abs(moved_us.imag[:, : relations.pmus]))))
-    )
+    unseen = _unseen_wander(relations, lag_s, of_habit, magnitudes)
+    unseen += np.square(UNSEEN_FLEET_SHARE * zeroed(_low_median(np.abs(moved_us.imag[:, : relations.pmus]))))
     if (span == 0).any():  # a swing may pass through calm values, so the rest of its second counts too
-        unseen = unseen + HEAVY_TAILS**2 * zeroed(median(of_activity[span == 0]))
-    return _changes(
-        relations, left_us, noise + _of_both(relations, after.rounding_us[:1] ** 2), of_grid, unseen
-    )
+        unseen += HEAVY_TAILS**2 * zeroed(median(of_activity[span == 0]))
+    noise += _of_both(relations, after.rounding_us[:1] ** 2)
+    return _changes(relations, left_us, noise, of_habit + of_activity + of_filters, unseen)
 
 
 def of_jumps(
@@ -104,39 +97,69 @@ def of_jumps(
     """At these frames, against the scatter of their own second. `usual_us` is (rows, nodes)."""
     moved_us, flowed = jumps.voltage_us[rows], jumps.admittance[rows]
     scatter = relations.scatter_of([_JUMP_SCALE * jumps.voltage_us], [_JUMP_SCALE * jumps.admittance])
-    left_us = relations.left_us(moved_us, flowed)
-    noise = scatter.residual_us.imag**2 + _of_both(
-        relations, (_JUMP_SCALE * usual_us) ** 2 + (2 * rounding_us) ** 2
-    )
-    # Four frames show a magnitude less well than a mean does, so here it counts even within its noise.
-    unseen = (HEAVY_TAILS * MAGNITUDE_LEVERAGE * left_us.real) ** 2
-    return _changes(
-        relations, left_us, noise, _of_activity(relations, moved_us, flowed, left_us, scatter), unseen
-    )
+    left_us, usual = relations.left_us(moved_us, flowed), scatter.residual_us.imag**2
+    noise = usual + _of_both(relations, (_JUMP_SCALE * usual_us) ** 2 + (2 * rounding_us) ** 2)
+    of_activity = _of_activity(relations, moved_us, flowed, left_us, scatter, usual)[0]
+    # A few frames show a magnitude less well than a mean does, so here it counts even within its noise.
+    return _changes(relations, left_us, noise, of_activity, np.square(HEAVY_TAILS * left_us.real))
 
 
-def _changes(relations: Relations, left_us: Phasors, noise: Reals, of_grid: Reals, unseen: Any) -> Changes:
+def _changes(relations: Relations, left_us: Phasors, noise: Reals, of_grid: Reals, unseen: Reals) -> Changes:
     sigma_us = np.sqrt(noise + of_grid) + LEAST_SCATTER
     gain_us = _within_a_cycle(left_us.imag, relations) + 0 * sigma_us
     return Changes(
-        relations.pairs, gain_us, sigma_us, np.sqrt(sigma_us**2 + (HEAVY_TAILS**2 - 1) * of_grid + unseen)
+        relations.pairs, gain_us, sigma_us, np.sqrt(noise + HEAVY_TAILS**2 * of_grid + unseen) + LEAST_SCATTER
     )
 
 
 def _of_activity(
-    relations: Relations, moved_us: Phasors, flowed: Phasors, left_us: Phasors, usual: Scatter
-) -> Reals:
-    """The variance that is added where something that no clock moves has moved further than usual."""
-    pmus = relations.pmus
-    fleet = _low_median(np.abs(moved_us.imag[:, :pmus]) / usual.voltage_us.imag[:, :pmus])
-    currents = np.hstack([ratio(np.abs(flowed), usual.admittance), fleet])
-    of_nodes = np.fmax(np.abs(moved_us.real) / usual.voltage_us.real, fleet)
-    for each in relations.currents_of:
-        of_nodes = np.fmax(of_nodes, currents.take(each, axis=1))
-    near, far = (excess(of_nodes, CHANCE_ACTIVITY).take(each, axis=1) for each in relations.pairs)
+    relations: Relations,
+    moved_us: Phasors,
+    flowed: Phasors,
+    left_us: Phasors,
+    usual: Scatter,
+    beyond_noise: Reals,
+) -> tuple[Reals, Reals]:
+    """The variance for what no clock moves, and has moved unusually far; and each magnitude's part, squared."""
+    pmus, of_angle = relations.pmus, usual.residual_us.imag**2
+    fleet = excess(
+        _low_median(np.abs(moved_us.imag[:, :pmus]) / usual.voltage_us.imag[:, :pmus]), CHANCE_ACTIVITY
+    )
+    magnitudes = excess(moved_us.real / usual.voltage_us.real, CHANCE_ACTIVITY)
     missed = excess(left_us.real / usual.residual_us.real, CHANCE_ACTIVITY)
-    of_angle = usual.residual_us.imag**2 * np.maximum(np.maximum(near, far), missed)
-    return np.asarray(of_angle + (MAGNITUDE_LEVERAGE * usual.residual_us.real) ** 2 * missed)
+    variance = of_angle * np.maximum(_greater(relations, np.maximum(magnitudes, fleet)), missed)
+    if flowed.shape[1]:
+        flows = np.abs(flowed)
+        of_flows, most = (
+            _greater(relations, np.max(with_no_current(each)[:, relations.currents_of], axis=1))
+            for each in (
+                excess(ratio(flows, usual.admittance), CHANCE_ACTIVITY),
+                zeroed(flows * relations.us_per_flow) ** 2,
+            )
+        )
+        # Where noise hides the grid, the scatter overstates what a flow can do to an angle.
+        variance = np.maximum(variance, np.minimum(of_angle * of_flows, most + beyond_noise * of_flows))
+    return variance + usual.residual_us.real**2 * missed, magnitudes * usual.voltage_us.real**2
+
+
+def _unseen_wander(relations: Relations, lag_s: Reals, of_habit: Reals, magnitudes: Reals) -> Reals:
+    """The variance of what the power flow may have done in that time, with nothing to show it."""
+    later_s = np.maximum(lag_s - 1, 0)  # the scatter holds the first second's
+    walk = HEAVY_TAILS**2 * relations.walk_variance * later_s
+    of_all = UNSEEN_WALK_US**2 * lag_s + np.square(HEAVY_TAILS * relations.usual_rate_us_s * lag_s)
+    if not relations.has_no_current.any():
+        return np.asarray(walk + of_all)
+    # With no current to show a flow, it may ramp, its scatter may add up, and a magnitude is all its trace.
+    without_current = (
+        np.square(UNSEEN_RAMP_US_S * lag_s)
+        + HEAVY_TAILS**2 * of_habit * later_s
+        + (ANGLE_OVER_MAGNITUDE / FAULT_SIGMAS) ** 2 * _greater(relations, magnitudes)
+    )
+    return np.asarray(walk + of_all + without_current * relations.has_no_current)
+
+
+def _greater(relations: Relations, of_nodes: Reals) -> Reals:
+    return np.asarray(np.maximum(*(of_nodes.take(each, axis=1) for each in relations.pairs)))
 
 
 def _of_both(relations: Relations, variance: Reals) -> Reals:

@@ -78,28 +78,30 @@ def _departure(changes: Changes, row: int, pair: int, voters: Voters) -> Departu
 
     outward = moved[pairs[1]] * 1.0 - moved[pairs[0]]
     witness = np.where(outward > 0, *pairs)
-    across = np.flatnonzero((outward != 0) & still[witness] & np.isfinite(gain_us))
-    seen_us, sigma_us = (outward * gain_us * np.sign(size_us))[across], sigma_us[across]
-    if _dissent_us(seen_us, changes.sigma_us[row, across]) > DISSENT_SHARE * abs(size_us):
-        return None  # a clock turns an angle against all others alike, and the power flow does not
-    weight = changes.sigma_us[row, across] ** -2.0
-    size_us = float(np.sign(size_us) * np.average(seen_us, weights=weight))
-    found = Departure(
-        moved, row, size_us, float(np.average(changes.sigma_us[row, across], weights=weight)), None
+    seen_us = outward * gain_us * np.sign(size_us)
+    # A neighbour that is further off than the change itself has a fault of its own.
+    across = np.flatnonzero(
+        (outward != 0) & (np.abs(seen_us - abs(size_us)) < abs(size_us) * (1 - DISSENT_SHARE))
     )
+    seen_us, sigma_us, own_sigma_us = seen_us[across], sigma_us[across], changes.sigma_us[row, across]
+    weight = own_sigma_us**-2 / (own_sigma_us**-2).sum()
+    mean_us = float(weight @ seen_us)
+    # A clock turns an angle against all others alike, and the power flow does not.
+    dissent = weight @ (np.square(seen_us - mean_us) - own_sigma_us**2)
+    if dissent > (DISSENT_SHARE * mean_us) ** 2 or mean_us < LEAST_FAULT_US:
+        return None
+    found = Departure(moved, row, float(np.sign(size_us)) * mean_us, float(weight @ own_sigma_us), None)
     if weights[1][0] > 1 and weights[1] > weights[0]:
-        witnesses = set(voters.site[witness[across[seen_us > WITNESS_SIGMAS * sigma_us]]].tolist())
+        witnesses = set(
+            voters.site[
+                witness[across[still[witness[across]] & (seen_us > WITNESS_SIGMAS * sigma_us)]]
+            ].tolist()
+        )
         return found if len(witnesses) > 1 else None
     others = (voters.island == voters.island[other]) & ~moved & ~still
     if (others[pairs].any(axis=0) & np.isfinite(gain_us)).any():
         return None  # there is a consensus, and neither side is tied to it
     return found if weights[1] > weights[0] else replace(found, rival=int(other))
-
-
-def _dissent_us(seen_us: Reals, sigma_us: Reals) -> float:
-    """The weighted standard deviation of what the witnesses saw, beyond their own sigmas."""
-    weight = sigma_us**-2 / (sigma_us**-2).sum()
-    return float(np.sqrt(max(weight @ (np.square(seen_us - weight @ seen_us) - sigma_us**2), 0)))
 
 
 class Vouching:

@@ -31,13 +31,25 @@ class Coverage:
     def __init__(self, pmus: int) -> None:
         self.origin = np.full(pmus, NEVER)  # its first second
         self.judged_until = np.full(pmus, NEVER)
+        self._latest = np.full(pmus, NEVER)  # with data
         self._stretch_start = np.full(pmus, NEVER)
         self._was_witnessed = np.zeros(pmus, bool)
 
     @property
-    def origins(self) -> list[int]:
-        """Those that are kept to compare with. A PMU whose own is not among them is never held."""
-        return sorted(set(self.origin.tolist()) - {NEVER})[:MEMORY_S]
+    def anchors(self) -> list[int]:
+        """The seconds to keep: each PMU's first and latest. One whose first is left out is never held."""
+        first, latest = (
+            sorted(set(each.tolist()) - {NEVER})[:MEMORY_S] for each in (self.origin, self._latest)
+        )
+        return [*first, *latest]
+
+    def awaited(self, due: Mask, second: int) -> set[int]:
+        """The earlier seconds that these PMUs must be compared with."""
+        return {
+            each
+            for each in {*self.origin[due].tolist(), *self._latest[due].tolist()}
+            if NEVER < each < second
+        }
 
     def restart(self, pmu: int, origin: int) -> None:
         """What came before no longer counts, as after a fault. With `NEVER`, its next second is its first."""
@@ -64,5 +76,5 @@ class Coverage:
         )
         self.origin[is_first] = compared.second
         self._stretch_start[is_first | (due & ~is_sound)] = compared.second
-        self.judged_until[due] = compared.second
+        self.judged_until[due] = self._latest[due] = compared.second
         return Judged(compared.second, due, seen)

@@ -45,6 +45,19 @@ class EventLog:
         else:
             self.add(pmu, replace(event, left_us=left_us))
 
+    def withdraw_slip(self, pmu: int, since_s: float) -> None:
+        """What looked like this PMU's clock, or its rival's, was its island's frequency."""
+        for other, segment in list(self.segments.items()):
+            if segment.event.kind != "holdover" and pmu in (other, segment.event.rival):
+                del self.segments[other]
+        while (
+            self.past[pmu] and (last := self.past[pmu][-1]).kind == "free_running" and last.start_s > since_s
+        ):
+            self.past[pmu] = self.past[pmu][:-1]
+            self.left_us[pmu] = next(
+                (each.left_us or 0.0 for each in self.past[pmu][::-1] if each.left_us is not None), 0.0
+            )
+
     def read_flags(self, window: Window) -> None:
         """A holdover lasts from the first frame that flags it to the first locked one after the last."""
         for pmu in np.flatnonzero(window.unlocked.any(axis=0)).tolist():

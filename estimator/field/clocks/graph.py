@@ -50,7 +50,7 @@ class ClockGraph:
         self._learned_s, self._learned_islands = 0, self._islands.number
         self._heard_s, self._heard_when_learned_s = np.zeros((2, pmus))
         self._counts_from = np.full(self.nodes, NEVER)  # its earlier seconds hold a fault
-        self._hidden_s = np.full(self.nodes, NEVER)  # the last second that the grid hid
+        self._settled_s = np.full(self.nodes, NEVER)  # after the last disturbance that hid it
         self.frequency_left_s: int | None = None
         self.neighbourhood = Neighbourhood.unknown(pmus)
         self.error_us, self.sigma_us = np.full((2, pmus), np.nan)  # of the latest second, since the first
@@ -61,7 +61,7 @@ class ClockGraph:
         second, blocks = frames.second, blocks_of(frames, source_us, skew_ppm, self._nominal_hz)
         self._jumps.add(frames, source_us)
         anchors = [each.anchor for each in self._log.segments.values() if each.anchor is not None]
-        self._past.add(second, blocks, skew_ppm, [*self._coverage.origins, *anchors])
+        self._past.add(second, blocks, skew_ppm, [*self._coverage.anchors, *anchors])
         angle_us = self._past.seconds[second].voltage_us[0, : self._pmus].imag
         self._heard_s += np.isfinite(angle_us)
         before = self._islands.number
@@ -69,12 +69,8 @@ class ClockGraph:
         for pmu in np.flatnonzero((before > 0) & (self._islands.number == 0)).tolist():
             self._counts_from[pmu] = second  # it has rejoined, at an angle that is not known
             self._coverage.restart(pmu, NEVER)
-        has_left = (before == 0) & (self._islands.number > 0)
-        for pmu, segment in list(self._log.segments.items()) if has_left.any() else ():
-            if segment.event.kind != "holdover" and (
-                has_left[pmu] or (segment.event.rival is not None and has_left[segment.event.rival])
-            ):
-                del self._log.segments[pmu]  # what looked like a clock was a grid
+        for pmu in np.flatnonzero((before == 0) & (self._islands.number > 0)).tolist():
+            self._log.withdraw_slip(pmu, second - MEMORY_S)
 
     def judge(self, skew_ppm: Reals) -> list[Judged]:
         """Every second that a PMU has not been judged on: the latest, or its first few at once."""
@@ -102,7 +98,9 @@ class ClockGraph:
     def close_segment(self, pmu: int, event: Event) -> None:
         anchor = self._log.segments[pmu].anchor
         self._counts_from[pmu] = max(self._past.blocks) if anchor is None else anchor
-        if event.kind == "suspect":  # it came to nothing, and the clock must still hold against its start
+        if (
+            event.kind == "suspect" and self._log.segments[pmu].is_slight
+        ):  # it must still hold against its start
             del self._log.segments[pmu]
         else:
             self._log.close(pmu, event)
@@ -124,6 +122,11 @@ class ClockGraph:
         """At first whenever a PMU has half as much data again, and then once a minute."""
         heard_s, then_s = self._heard_s, self._heard_when_learned_s
         has_grown = (heard_s >= np.maximum(1.5 * then_s, LEAST_SECONDS)) & (then_s < MEMORY_S)
+        # A fault that is still being named would spoil the little data that there is.
+        has_grown &= (
+            all(now > each.found_in + 2 * STEADY_S for each in self._log.segments.values())
+            or not then_s.any()
+        )
         is_stale = self._relations is not None and now >= self._learned_s + MEMORY_S
         if not (has_grown.any() or is_stale or (self._islands.number != self._learned_islands).any()):
             return
@@ -155,14 +158,14 @@ class ClockGraph:
 
     def _judge_second(self, relations: Relations, second: int, due: Mask, skew_ppm: Reals) -> Judged:
         pmus, voters = self._pmus, self._voters
-        before, after, span = self._means_to_compare(second)
+        before, after, span = self._means_to_compare(second, due)
         earlier = np.floor(before.time_s).astype(np.intp)
         counts = earlier[:, None] >= self._counts_from
         counts[:, :pmus] |= (earlier[:, None] == self._coverage.origin) & (span == _WHOLE)[:, None]
         self._find_jumps(relations, second, voters)
         changes = of_means(relations, before, after, span).among(counts & self._is_sound())
         # A change across seconds that the grid hid may have been made by the grid in them.
-        for found in departures(changes.among(earlier[:, None] >= self._hidden_s), voters):
+        for found in departures(changes.among(earlier[:, None] >= self._settled_s), voters):
             event = Event("suspect", float(after.time_s[found.row]), size=found.size_us, rival=found.rival)
             self._open(found, event, int(earlier[found.row]), second)
         sound = self._is_sound()
@@ -182,19 +185,21 @@ class ClockGraph:
         recent = earlier == second - 1
         is_hidden = (compared.has_both & ~compared.vouched)[recent].any(axis=0) & compared.has_witness & due
         if is_hidden.any() and _magnitudes_moved(before[recent], after[recent]):
-            self._hidden_s[:pmus][is_hidden] = second
+            self._settled_s[:pmus][is_hidden] = second + STEADY_S
         return self._coverage.add(compared, due, ~sound[:pmus])
 
     def _find_jumps(self, relations: Relations, second: int, voters: Voters) -> None:
         if unusual := self._jumps.unusual(second):
             jumps, rows, usual_us = unusual
             changes = of_jumps(relations, jumps, rows, usual_us, self._past.seconds[second].rounding_us)
-            for found in departures(changes.among(self._is_sound() & (self._counts_from < second)), voters):
-                start_s = float(jumps.time_s[rows[found.row]])
-                event = Event(
-                    "suspect", start_s, None, found.size_us, found.sigma_us, found.rival, sudden=True
-                )
-                self._open(found, event, math.floor(start_s) - 1, second)
+            for row, start_s in enumerate(jumps.time_s[rows].tolist()):  # a pulse begins with its first
+                for found in departures(
+                    changes[[row]].among(self._is_sound() & (self._counts_from < second)), voters
+                ):
+                    event = Event(
+                        "suspect", start_s, None, found.size_us, found.sigma_us, found.rival, sudden=True
+                    )
+                    self._open(found, event, math.floor(start_s) - 1, second)
 
     def _open(self, found: Departure, event: Event, sound_until: int, second: int) -> None:
         if found.nodes[self._pmus :].any():
@@ -203,10 +208,10 @@ class ClockGraph:
         for pmu in np.flatnonzero(found.nodes).tolist():
             self._log.open(pmu, event, sound_until, second)
 
-    def _means_to_compare(self, second: int) -> tuple[Means, Means, Indices]:
+    def _means_to_compare(self, second: int, due: Mask) -> tuple[Means, Means, Indices]:
         """Parts of a second are compared with the same parts of the last, so that a sawtooth cancels."""
         past = self._past
-        kept = sorted({*past.landmarks(second), *(each for each in self._coverage.origins if each < second)})
+        kept = sorted({*past.landmarks(second), *self._coverage.awaited(due, second)})
         kept = [each for each in kept if each in past.seconds] or [second]
         before, after = [past.seconds[each] for each in kept], [past.seconds[second][[0] * len(kept)]]
         span = [_WHOLE] * len(kept)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
-from estimator.field.statistics import Indices, Phasors, Reals, mean, median, zeroed
+from estimator.field.statistics import Indices, Phasors, Reals, zeroed
 from estimator.field.thresholds import ANGLE_OVER_MAGNITUDE, NEIGHBOURS, SITE_SHARE
 
 _ROWS_AT_ONCE = 256  # of the square of all pairs, to bound the memory
@@ -45,9 +45,11 @@ def choose_pairs(voltage_us: Phasors, admittances: Phasors, island: Indices) -> 
 
 def _usual_distance(apart: Costs, magnitude_us: Reals) -> float:
     """The median pair's mean square, unless that is more than the magnitudes allow, and so a wild clock's."""
-    usual = float(np.median(apart[np.isfinite(apart)])) if np.isfinite(apart).any() else 0.0
-    of_magnitudes = float(median(mean(np.square(magnitude_us - median(magnitude_us.T)[:, None]))))
-    return min(usual, ANGLE_OVER_MAGNITUDE**2 * of_magnitudes) if of_magnitudes > 0 else usual
+    if not (known := np.isfinite(apart)).any():
+        return 0.0
+    of_magnitudes = _all_pairs(magnitude_us + 0j, np.empty((0, 0, 0), complex))[0]
+    usual, most = (float(np.quantile(each[known], 0.5, method="lower")) for each in (apart, of_magnitudes))
+    return min(usual, ANGLE_OVER_MAGNITUDE**2 * most) if most else usual
 
 
 def _all_pairs(voltage_us: Phasors, admittances: Phasors) -> tuple[Costs, Costs]:

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
@@ -21,7 +22,15 @@ from estimator.field.clocks.means import Means
 from estimator.field.clocks.neighbours import choose_pairs
 from estimator.field.outcome import Neighbourhood
 from estimator.field.statistics import Indices, Mask, Phasors, Reals, excess, median, ratio, zeroed
-from estimator.field.thresholds import BLOCKS, LEAST_SECONDS, LONG_LAG_S, MEMORY_S, NEIGHBOURS
+from estimator.field.thresholds import (
+    BLOCKS,
+    LEAST_SECONDS,
+    LINE_ANGLE_RAD,
+    LONG_LAG_S,
+    MEMORY_S,
+    NEIGHBOURS,
+    SHORT_SAMPLE_S,
+)
 
 SPANS = (1, BLOCKS // 2, BLOCKS)  # in blocks: the lengths of the means that are compared
 BEND_MEDIAN = 1.65  # the median size of a second difference of unit white noise
@@ -57,6 +66,7 @@ class Relations:
         pairs: (2, pairs) of nodes. The first of each has the current.
         scatter: Of the minute's second differences, with a row for each of `SPANS`.
         seconds: (nodes,) of data that each had.
+        us_per_flow: (currents,) the most that a unit change of each admittance is taken to turn an angle.
         clock, site: (nodes,) the first node that shares each one's.
         witnesses: (most, nodes) the pairs that relate each node best to other sites, one for each; then -1.
     """
@@ -92,10 +102,13 @@ class Relations:
         self._usual_admittance = zeroed(median(some.real) + 1j * median(some.imag))
         self.scatter = self.scatter_of(voltages, admittances).with_noise_of_blocks()
         flows = np.abs(self._usual_admittance) > 0
+        largest = np.abs(self._usual_admittance)[self.currents_of].max(axis=0)[pmu_of_current]
+        self.us_per_flow = ratio(LINE_ANGLE_RAD * abs(us_per_rad), largest, np.inf).astype(np.float32)
         self.has_no_current = ~flows[self.currents_of[:, self.pairs]].any(axis=(0, 1)) & (
             self.pairs < self.pmus
         ).all(axis=0)
 
+        self.walk_variance = self._walk_variance()
         self.usual_rate_us_s = self._usual_rate_us_s(minute.over(BLOCKS))
 
         # Angles that are equal in every frame are one measurement under two names.
@@ -173,6 +186,10 @@ class Relations:
         self._current = candidates[best, np.arange(len(best))]
         self.pairs = np.where(turned, self.pairs[::-1], self.pairs)
         apart, cause = np.where(turned, -apart, apart), y[:, self._current] * has
+        # One large event must not settle it alone, since a clock may have moved at the same time.
+        size = np.where(has, np.abs(cause), np.nan)
+        leverage = zeroed(1 / np.maximum(ratio(size, 2 * median(size)), 1))
+        apart, cause = apart * leverage, cause * leverage
         self._slope_us = _slope(apart, cause)
         for _ in range(_REWEIGHTINGS):  # with Cauchy's weights, so that a clock's step does not enter
             miss = np.where(has, np.abs(apart - self._slope_us * cause), np.nan)
@@ -182,6 +199,15 @@ class Relations:
         share = ratio(_power(self._slope_us * cause * root), _power(apart * root))
         chance = ratio(2, self.seconds[self.pairs].min(axis=0))
         self._slope_us *= ratio(np.maximum(share - chance, 0), share * (1 - chance))
+
+    def _walk_variance(self) -> Reals:
+        """(pairs,) in a second. Each pair's own wander is lost in its noise, but the fleet's shows."""
+        of_blocks, *_, of_seconds = self.scatter.residual_us.imag**2
+        if not len(of_seconds):
+            return np.zeros(0)
+        chance = 1 + SHORT_SAMPLE_S / 2 / np.sqrt(self.seconds.sum())
+        of_fleet = max(float(np.nan_to_num(median(of_seconds) - chance * median(of_blocks) / BLOCKS)), 0.0)
+        return np.asarray(np.minimum(of_seconds, of_fleet) / 2)
 
     def _usual_rate_us_s(self, seconds: Means) -> float:
         """At which even the stillest quarter of the pairs keep parting, which is no bad clock's doing."""
@@ -204,7 +230,7 @@ class Relations:
         return table
 
 
-def with_no_current(admittance: Phasors) -> Phasors:
+def with_no_current(admittance: NDArray[Any]) -> NDArray[Any]:
     """With a last column of zeros, which is what the current numbered -1 reads."""
     return np.concatenate([admittance, np.zeros((len(admittance), 1), admittance.dtype)], axis=1)
 

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from estimator.field.clocks.frames import MID_SECOND
-from estimator.field.clocks.shapes import Course, FittedRamp, edge_s, fit_ramps
+from estimator.field.clocks.shapes import Course, FittedRamp, edge_s, fit_ramps, legs
 from estimator.field.outcome import Event
 from estimator.field.statistics import Reals, line_slopes
 from estimator.field.thresholds import (
@@ -48,6 +48,12 @@ class Segment:
 
     def __post_init__(self) -> None:
         self._jump = self.event if self.event.kind == "suspect" and self.event.sudden else None
+        self._largest_us = abs(self.event.size)
+
+    @property
+    def is_slight(self) -> bool:
+        """It never came near the budget."""
+        return self._largest_us < self.budget_us / 2
 
     @property
     def error_us(self) -> float:
@@ -179,14 +185,26 @@ class Segment:
                 sigma=ramp.sigma_us / length_s,
                 sudden=False,
             )
-        # A small change that does not last may have been a load's.
-        peak_us = max(abs(ramp.size_us), abs(event.size))
-        is_slight = peak_us < (
-            self.budget_us / 2 if has_returned else max(LEAST_FAULT_US / 2, 2 * ramp.sigma_us)
-        )
-        if is_new and (is_open or is_slight):
+        peak_us = max(abs(ramp.size_us), abs(self._peak_us()))
+        self._largest_us = max(self._largest_us, peak_us)
+        # A small change may have been a load's, unless it lasts and is very clear.
+        least_us = 0.0 if self._jump else min(2 * FAULT_SIGMAS * ramp.sigma_us, self.budget_us / 2)
+        is_faint = self.is_slight if has_returned else peak_us < max(LEAST_FAULT_US / 2, least_us)
+        if (is_new and (is_open or is_faint)) or self._swings(peak_us):
             event = replace(event, kind="suspect", size=event.size if event.kind == "step" else ramp.size_us)
         self.event = event
+
+    def _swings(self, peak_us: float) -> bool:
+        """A generator's angle goes to and fro, by amounts that nothing else need show through the noise."""
+        if self._jump or peak_us > 2 * self.budget_us:
+            return False
+        return (
+            legs(
+                self._blocks.error_us,
+                max(peak_us / 2, 2 * SHAPE_SIGMAS * float(np.median(self._blocks.sigma_us))),
+            )
+            > 2
+        )
 
     def _step(self, ramp: FittedRamp, has_fallen: bool, has_returned: bool) -> Event:
         size_us, sigma_us = ramp.size_us, ramp.sigma_us

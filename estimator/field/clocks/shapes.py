@@ -88,12 +88,9 @@ def fit_ramps(seconds: Course) -> Fits:
 
 def _between_levels(seconds: Course, step: FittedRamp) -> FittedRamp:
     """The grid of instants is too coarse for the second that holds the step, so that is left out."""
-    sides = (
-        seconds[seconds.time_s < step.start_s - MID_SECOND],
-        seconds[seconds.time_s > step.end_s + MID_SECOND],
-    )
-    if not all(len(side.time_s) for side in sides):
-        return step
+    before = max(int((seconds.time_s < step.start_s - MID_SECOND).sum()), 1)
+    after = max(int((seconds.time_s > step.end_s + MID_SECOND).sum()), 1)
+    sides = seconds[:before], seconds[-after:]
     before_us, after_us = (float(np.average(side.error_us, weights=side.sigma_us**-2)) for side in sides)
     sigma_us = sum(1 / (side.sigma_us**-2).sum() for side in sides) ** 0.5
     return replace(step, size_us=after_us - before_us, sigma_us=float(sigma_us), baseline_us=before_us)
@@ -113,3 +110,14 @@ def edge_s(time_s: Reals, share: Reals) -> float | None:
     if not at or time_s[at] - time_s[at - 1] > 1.5 / BLOCKS:
         return None
     return float(time_s[at] + (0.5 - np.clip(share[at - 1 : at + 1], 0, 1).sum()) / BLOCKS)
+
+
+def legs(error_us: Reals, least_us: float) -> int:
+    """How often it goes up or down by at least this much, in turn. A step has one leg, and a pulse two."""
+    count, rising, low_us, high_us = 0, None, np.inf, -np.inf
+    for each_us in error_us.tolist():
+        low_us, high_us = min(low_us, each_us), max(high_us, each_us)
+        has_risen, has_fallen = each_us - low_us > least_us, high_us - each_us > least_us
+        if (has_risen and rising is not True) or (has_fallen and rising is not False):
+            count, rising, low_us, high_us = count + 1, rising is not True and has_risen, each_us, each_us
+    return count
