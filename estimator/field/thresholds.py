@@ -70,14 +70,13 @@ LEAST_FAULT_US = 7.0  # chosen: on ONS the flows move sound angles by up to 6 µ
 HEAVY_TAILS = 3.0  # chosen: the grid's part of a sigma counts this much before a clock is blamed
 UNSEEN_FLEET_SHARE = 0.02  # chosen: of the fleet's movement, that PMUs' filters and gaps may leave in a pair
 UNSEEN_WALK_US = 0.3  # chosen: in a second, what the power flow may do to an angle beneath the noise
-UNSEEN_RAMP_US_S = 0.1  # chosen: and steadily, where no current would show it; 1.3 degrees in ten minutes
+UNSEEN_RAMP_US_S = 0.1  # chosen: and steadily, where no line explains it; 1.3 degrees in ten minutes
 DISSENT_SHARE = 0.1  # chosen: witnesses that differ by this share of a change have seen the grid, not a clock
 QUORUM_SITES = 4  # chosen: so many that agree vouch for each other; a large substation can look like three
 
 # Segmenting. All are chosen.
 SECONDS_TO_NAME = 2  # whole seconds after its start, to tell a step from a drift
 STEADY_S = 4  # after which a fault has stopped changing
-LONGEST_STEP_S = 1.5  # a ramp that is over in this time is a step
 SHAPE_SIGMAS = 4.0  # by which a shape must fit better to replace a simpler one
 RETURNED_SHARE = 0.2  # of its peak, within which an error counts as undone
 RATE_SPAN_S = 16  # over which the present rate of a drift is measured

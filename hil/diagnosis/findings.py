@@ -134,7 +134,7 @@ class _PmuEvidence:
             smallest_drift_us_s=drift_us_s,
             events=(*stamp_events, *self._events, *self._gain_steps()),
             is_never_sound="its angle repeats a pattern"
-            if pattern_us
+            if pattern_us and not at_fault
             else "modified frames"
             if is_modified
             else "",

@@ -10,7 +10,7 @@ from estimator.field.statistics import Reals, zeroed
 from estimator.field.thresholds import MEMORY_S
 from estimator.interface import Window
 from hil.diagnosis.channels import ChannelPlan
-from hil.diagnosis.observation import Observation
+from hil.diagnosis.observation import ObservationLog
 from hil.diagnosis.pattern import Pattern
 from hil.diagnosis.reset_shape import ResetShape
 from hil.diagnosis.stamps import StampCheck
@@ -52,7 +52,7 @@ class History:
         self.last: FieldEstimate | None = None
         self.first_second = self.last_second = self.windows = 0  # of those with frames
         self.observed, self.pattern, self.reset_shape = (
-            Observation(pmus),
+            ObservationLog(pmus),
             Pattern(pmus),
             ResetShape(nominal_hz),
         )

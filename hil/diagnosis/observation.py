@@ -21,7 +21,7 @@ class Sensed(IntEnum):
     NOISY = 3
 
 
-class Observation:
+class ObservationLog:
     """Counts by PMU, of frames or of seconds."""
 
     def __init__(self, pmus: int) -> None:

@@ -120,7 +120,7 @@ def _of_activity(
     usual: Scatter,
     beyond_noise: Reals,
 ) -> tuple[Reals, Reals]:
-    """The variance for what no clock moves, and has moved unusually far; and each magnitude's part, squared."""
+    """The variance for what no clock moves and has moved unusually far; and each magnitude's excess."""
     pmus, of_angle = relations.pmus, usual.residual_us.imag**2
     fleet = excess(
         _low_median(np.abs(moved_us.imag[:, :pmus]) / usual.voltage_us.imag[:, :pmus]), CHANCE_ACTIVITY
@@ -145,17 +145,13 @@ def _of_activity(
 def _unseen_wander(relations: Relations, lag_s: Reals, of_habit: Reals, magnitudes: Reals) -> Reals:
     """The variance of what the power flow may have done in that time, with nothing to show it."""
     later_s = np.maximum(lag_s - 1, 0)  # the scatter holds the first second's
-    walk = HEAVY_TAILS**2 * relations.walk_variance * later_s
-    of_all = UNSEEN_WALK_US**2 * lag_s + np.square(HEAVY_TAILS * relations.usual_rate_us_s * lag_s)
-    if not relations.has_no_current.any():
-        return np.asarray(walk + of_all)
-    # With no current to show a flow, it may ramp, its scatter may add up, and a magnitude is all its trace.
-    without_current = (
-        np.square(UNSEEN_RAMP_US_S * lag_s)
-        + HEAVY_TAILS**2 * of_habit * later_s
-        + (ANGLE_OVER_MAGNITUDE / FAULT_SIGMAS) ** 2 * _greater(relations, magnitudes)
-    )
-    return np.asarray(walk + of_all + without_current * relations.has_no_current)
+    of_fleet = UNSEEN_WALK_US**2 * lag_s + np.square(HEAVY_TAILS * relations.usual_rate_us_s * lag_s)
+    variance = of_fleet + HEAVY_TAILS**2 * relations.walk_variance * later_s
+    variance += np.square(UNSEEN_RAMP_US_S * lag_s) * relations.unexplained
+    if relations.has_no_current.any():  # its scatter may add up, and a magnitude is a flow's only trace
+        of_magnitudes = (ANGLE_OVER_MAGNITUDE / FAULT_SIGMAS) ** 2 * _greater(relations, magnitudes)
+        variance += (HEAVY_TAILS**2 * of_habit * later_s + of_magnitudes) * relations.has_no_current
+    return np.asarray(variance)
 
 
 def _greater(relations: Relations, of_nodes: Reals) -> Reals:

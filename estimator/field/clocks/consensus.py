@@ -122,16 +122,21 @@ class Vouching:
         ties = np.abs(changes.gain_us) + WITNESS_SIGMAS * changes.sigma_us < self._budget_us
         vouched = np.repeat(self._vouched, len(ties), axis=0)
         if (rows := ~ties[:, self._tree].all(axis=1) | (known != self._known).any(axis=1)).any():
-            # Of many loose relations one will agree by chance, so only the best across a divide counts.
-            doubtful = changes[rows]
-            counts = _most_precise(doubtful, nodes)
-            has_moved = np.abs(doubtful.gain_us) > np.maximum(
-                WITNESS_SIGMAS * doubtful.sigma_us, self._budget_us
-            )
-            vouched[rows] = self._in_groups(
-                changes.pairs, known[rows], ties[rows] & counts, has_moved & counts
-            )
+            vouched[rows] = self._by_the_best(changes[rows], ties[rows])
         return vouched
+
+    def _by_the_best(self, changes: Changes, ties: Mask) -> Mask:
+        """Of many loose relations one will agree by chance, so only the best across each divide counts."""
+        site, pairs, known = self._voters.site, changes.pairs, np.isfinite(changes.gain_us)
+        counts = _most_precise(changes, len(site))
+        # A site that has moved alone must not keep its neighbours apart.
+        group = _groups(pairs, ties & counts, len(site))
+        rows, at = np.nonzero(counts & ~ties)
+        is_between = np.bincount(group[rows, pairs[:, at]].ravel(), minlength=group.size)[group] > 1
+        if (is_between := is_between & (_sites_in(group, site, is_between) == 1)).any():
+            counts = _most_precise(changes.among(~is_between), len(site))
+        has_moved = np.abs(changes.gain_us) > np.maximum(WITNESS_SIGMAS * changes.sigma_us, self._budget_us)
+        return self._in_groups(pairs, known, ties & counts, has_moved & counts)
 
     def _in_groups(self, pairs: Indices, known: Mask, ties: Mask, has_moved: Mask) -> Mask:
         site, nodes = self._voters.site, len(self._voters.site)

@@ -22,6 +22,7 @@ from estimator.field.thresholds import (
     FAULT_SIGMAS,
     LEAST_FAULT_US,
     LEAST_SECONDS,
+    LONG_LAG_S,
     MEMORY_S,
     STEADY_S,
     WITNESS_SIGMAS,
@@ -96,7 +97,8 @@ class ClockGraph:
         return judged
 
     def close_segment(self, pmu: int, event: Event) -> None:
-        anchor = self._log.segments[pmu].anchor
+        anchor, found_in = self._log.segments[pmu].anchor, self._log.segments[pmu].found_in
+        self._past.leave_out(pmu, found_in - 1, min(found_in + LONG_LAG_S, anchor or found_in))
         self._counts_from[pmu] = max(self._past.blocks) if anchor is None else anchor
         if (
             event.kind == "suspect" and self._log.segments[pmu].is_slight
@@ -116,7 +118,7 @@ class ClockGraph:
     def withdraw_segment(self, pmu: int) -> None:
         """The grid made that change, so no comparison across it may accuse the clock again."""
         del self._log.segments[pmu]
-        self._hidden_s[pmu] = max(self._past.blocks) + 1
+        self._settled_s[pmu] = max(self._past.blocks) + 1
 
     def _learn_if_due(self, now: int, skew_ppm: Reals) -> None:
         """At first whenever a PMU has half as much data again, and then once a minute."""
@@ -266,6 +268,9 @@ class ClockGraph:
                 rows = len(after.time_s)
                 before = past.seconds.get(second if anchor is None else anchor, whole)[[0] * rows]
                 changes = of_means(relations, before, after, np.array([0] * (rows - 1) + [_WHOLE]))
+                changes = changes.among(
+                    ~sound | (self._counts_from <= (second if anchor is None else anchor))
+                )
                 error_us, sigma_us = errors_of(changes, relations.site, sound)
                 for pmu in pmus:
                     segments[pmu].extend(

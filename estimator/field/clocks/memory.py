@@ -63,10 +63,11 @@ _BY_PMU = {
     "island_angle_us": "_graph._islands._angle_us",
     "origin": "_graph._coverage.origin",
     "judged_until": "_graph._coverage.judged_until",
+    "latest": "_graph._coverage._latest",
     "stretch_start": "_graph._coverage._stretch_start",
     "was_witnessed": "_graph._coverage._was_witnessed",
 }
-_BY_NODE = {"counts_from": "_graph._counts_from", "hidden_s": "_graph._hidden_s"}
+_BY_NODE = {"counts_from": "_graph._counts_from", "settled_s": "_graph._settled_s"}
 # With a row for each of the last seconds, and what a PMU has in the rows from before it came.
 _SERIES = {
     "slopes_ppm": ("_slopes._slopes_ppm", np.nan),

@@ -67,6 +67,7 @@ class Relations:
         scatter: Of the minute's second differences, with a row for each of `SPANS`.
         seconds: (nodes,) of data that each had.
         us_per_flow: (currents,) the most that a unit change of each admittance is taken to turn an angle.
+        unexplained: (pairs,) the share of its movement that its current leaves; 0 for a line or a source.
         clock, site: (nodes,) the first node that shares each one's.
         witnesses: (most, nodes) the pairs that relate each node best to other sites, one for each; then -1.
     """
@@ -197,6 +198,7 @@ class Relations:
             self._slope_us = _slope(apart * root, cause * root)
         # A current that explains no more than chance would adds only its noise: James and Stein's shrinkage.
         share = ratio(_power(self._slope_us * cause * root), _power(apart * root))
+        self.unexplained = np.maximum(1 - share, 0) * (self.pairs < self.pmus).all(axis=0)
         chance = ratio(2, self.seconds[self.pairs].min(axis=0))
         self._slope_us *= ratio(np.maximum(share - chance, 0), share * (1 - chance))
 

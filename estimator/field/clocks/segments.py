@@ -191,7 +191,13 @@ class Segment:
         least_us = 0.0 if self._jump else min(2 * FAULT_SIGMAS * ramp.sigma_us, self.budget_us / 2)
         is_faint = self.is_slight if has_returned else peak_us < max(LEAST_FAULT_US / 2, least_us)
         if (is_new and (is_open or is_faint)) or self._swings(peak_us):
-            event = replace(event, kind="suspect", size=event.size if event.kind == "step" else ramp.size_us)
+            event = replace(
+                event,
+                kind="suspect",
+                size=event.size
+                if has_returned and fits.step
+                else max(self.error_us, self._peak_us(), key=abs),
+            )
         self.event = event
 
     def _swings(self, peak_us: float) -> bool:

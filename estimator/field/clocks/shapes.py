@@ -4,15 +4,13 @@ Each is a ramp from 0 to `size` between two instants, beside a free baseline. Th
 sum of squares that it leaves, and the search tries a grid of starts and ends.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from estimator.field.clocks.frames import MID_SECOND
 from estimator.field.statistics import Reals, ratio
-from estimator.field.thresholds import BLOCKS, LONGEST_STEP_S, MEMORY_S, SHAPE_SIGMAS
-
-_INSTANT_S = 1e-3  # the length of a ramp that stands for a step
+from estimator.field.thresholds import BLOCKS, MEMORY_S, RETURNED_SHARE, SHAPE_SIGMAS
 
 
 @dataclass(frozen=True)
@@ -54,46 +52,64 @@ class Fits:
 
 def fit_ramps(seconds: Course) -> Fits:
     """`seconds` has two means over a second, or more."""
-    time_s, now_s = seconds.time_s, float(seconds.time_s[-1]) + MID_SECOND
+    step, step_gain = _best_step(seconds)
+    time_s, weight = seconds.time_s, seconds.sigma_us**-2
     instants_s = np.unique(np.r_[time_s - MID_SECOND, time_s, time_s + MID_SECOND])
     instants_s = instants_s[np.unique(np.linspace(0, len(instants_s) - 1, MEMORY_S).astype(np.intp))]
     start_s, end_s = instants_s[np.array(np.triu_indices(len(instants_s)))]
-    end_s = end_s + _INSTANT_S
+    # With fewer than two means on the way up, as in a gap, it is a step.
+    is_ramp = np.searchsorted(time_s, end_s) - np.searchsorted(time_s, start_s, "right") > 1
+    if not is_ramp.any():
+        return Fits(step, step, None)
+    start_s, end_s = start_s[is_ramp], end_s[is_ramp]
     shapes = _area(time_s + MID_SECOND, start_s, end_s) - _area(time_s - MID_SECOND, start_s, end_s)
-    weight = 1 / seconds.sigma_us**2
     centre = shapes @ weight / weight.sum()
     shapes -= centre[:, None]
     precision = np.square(shapes) @ weight
     size_us = ratio(shapes @ (weight * seconds.error_us), precision)
     gain = size_us**2 * precision  # what it takes off the sum of squares
 
-    def best_of(candidates: np.ndarray) -> FittedRamp | None:
-        at = int(np.where(candidates, gain, -1).argmax())
-        if gain[at] < gain.max() - SHAPE_SIGMAS**2:
-            return None
+    def ramp(at: int) -> FittedRamp:
         return FittedRamp(
             start_s=float(start_s[at]),
             end_s=float(end_s[at]),
             size_us=float(size_us[at]),
             sigma_us=float(np.sqrt(ratio(1, precision[at], np.inf))),
-            baseline_us=float(seconds.error_us @ weight / weight.sum() - size_us[at] * centre[at]),
+            baseline_us=float(np.average(seconds.error_us, weights=weight) - size_us[at] * centre[at]),
         )
 
-    best = best_of(gain >= 0)
-    assert best is not None
-    is_step = end_s - start_s < LONGEST_STEP_S
-    step = best_of(is_step)
-    return Fits(best, step and _between_levels(seconds, step), best_of(~is_step & (end_s >= now_s)))
+    least = max(gain.max(), step_gain) - SHAPE_SIGMAS**2
+    going_on = int((gain * (end_s > time_s[-1])).argmax())
+    return Fits(
+        best=ramp(int(gain.argmax())),
+        step=step if step_gain >= least else None,
+        going_on=ramp(going_on) if gain[going_on] >= least and end_s[going_on] > time_s[-1] else None,
+    )
 
 
-def _between_levels(seconds: Course, step: FittedRamp) -> FittedRamp:
-    """The grid of instants is too coarse for the second that holds the step, so that is left out."""
-    before = max(int((seconds.time_s < step.start_s - MID_SECOND).sum()), 1)
-    after = max(int((seconds.time_s > step.end_s + MID_SECOND).sum()), 1)
-    sides = seconds[:before], seconds[-after:]
-    before_us, after_us = (float(np.average(side.error_us, weights=side.sigma_us**-2)) for side in sides)
-    sigma_us = sum(1 / (side.sigma_us**-2).sum() for side in sides) ** 0.5
-    return replace(step, size_us=after_us - before_us, sigma_us=float(sigma_us), baseline_us=before_us)
+def _best_step(seconds: Course) -> tuple[FittedRamp, float]:
+    """Two levels, and a mean that holds the step and so lies anywhere between them; and what that gains."""
+    count, weight, error_us = len(seconds.time_s), seconds.sigma_us**-2, seconds.error_us
+    at = np.arange(1, count)
+    before, after = np.arange(count) < at[:, None], np.arange(count) > np.minimum(at, count - 2)[:, None]
+    precisions = [side @ weight for side in (before, after)]
+    low_us, high_us = (
+        side @ (weight * error_us) / each for side, each in zip((before, after), precisions, strict=True)
+    )
+    within_us = np.clip(error_us[at], np.minimum(low_us, high_us), np.maximum(low_us, high_us))
+    fitted_us = np.where(before, low_us[:, None], np.where(after, high_us[:, None], within_us[:, None]))
+    left = np.square(error_us - fitted_us) @ weight
+    best = int(left.argmin())
+    size_us = float(high_us[best] - low_us[best])
+    share = float((within_us[best] - low_us[best]) / size_us) if size_us else 1.0
+    # What is complete in its first mean may have come at any time since the one before.
+    was_complete = share > 1 - RETURNED_SHARE
+    start_s = float(
+        seconds.time_s[best] + MID_SECOND if was_complete else seconds.time_s[best + 1] + MID_SECOND - share
+    )
+    sigma_us = float(np.sqrt(1 / precisions[0][best] + 1 / precisions[1][best]))
+    total = np.square(error_us - np.average(error_us, weights=weight)) @ weight
+    return FittedRamp(start_s, start_s, size_us, sigma_us, float(low_us[best])), float(total - left[best])
 
 
 def _area(time_s: Reals, start_s: Reals, end_s: Reals) -> Reals:

@@ -1,9 +1,9 @@
 """Seeded cases near the boundaries of the verdict, each with its right answer.
 
-The answers come from how a case is made, and never from the product. In every case a sound clock must not fail.
-An error of 1 % TVE must not pass. A step of 10 µs and a drift of 1 µs/s must be named where the grid is quiet,
-and a quiet grid's sound clocks must pass. `tests/benchmarks/bench_numbers.py` changes the product's numbers
-one by one, and asks which of these cases notice.
+The answers come from how a case is made, and never from the product. In every case a sound clock must not
+fail. An error of 1 % TVE must not pass. A step of 10 µs and a drift of 1 µs/s must be named where the grid is
+quiet, and a quiet grid's sound clocks must pass. `tests/benchmarks/bench_numbers.py` changes the product's
+numbers one by one, and asks which of these cases notice.
 """
 
 from dataclasses import dataclass, field
@@ -183,6 +183,18 @@ def _clock_faults():
         "a step that is undone by two thirds",
         Case(scene, named=(2,), judged_percent={2: (95, 100)}, words={2: "without a flag."}),
     )
+    scene = Scene(
+        clock_us=lambda t: 60 * only(2) * (during(t, 10, 20) | during(t, 30, 40)),
+        current=None,
+        seconds=48,
+        rate=10,
+    )
+    yield "two long pulses", Case(scene, named=(2,), words={2: "(30 s) without a flag, undone at 00:00:40 ("})
+    scene = Scene(clock_us=lambda t: 100 * only(2) * ramp(t, 7.6, 0.1), noise=2e-5, seconds=11)
+    yield (
+        "a step two thirds into a second",
+        Case(scene, named=(2,), events={2: ("step", (7.66, 0.05), None, (100, 1))}),
+    )
     scene = Scene(clock_us=lambda t: 40 * only(2) * (t > 13.5))
     yield "a step in the last second", Case(scene, doubted=(2,), statuses={2: "suspect"})
     scene = Scene(clock_us=lambda t: 40 * only(2) * (t > 11.3))
@@ -208,7 +220,7 @@ def _clock_faults():
             rate=10,
         )
         yield f"lines bare a {fault} beneath loads that walk by {walk}", Case(scene, named=(2,))
-    scene = Scene(clock_us=lambda t: 0.3 * only(2) * t, noise=2e-5, seconds=70, rate=10)
+    scene = Scene(clock_us=lambda t: 0.3 * only(2) * t, noise=2e-5, walk=4e-3, seconds=70, rate=10)
     yield "a drift of 0.3 µs/s beside a line", Case(scene, named=(2,), passes=OTHERS)
     scene = Scene(
         clock_us=lambda t: 10 * only(2) * (t > 9.41),
@@ -323,6 +335,13 @@ def _frames():
     yield "a gap of a third of the data", Case(Scene(edit=_lost(6, 14), seconds=24), doubted=(2,))
     scene = Scene(edit=_lost(8, 11), clock_us=lambda t: 12 * only(2) * (t > 9), seconds=24)
     yield "a step in a gap", Case(scene, named=(2,))
+    scene = Scene(
+        edit=_lost(6, 15), clock_us=lambda t: only(2) * 60 * (t > 9) - only(3) * 200 * (t > 7.4), seconds=24
+    )
+    yield (
+        "a step in a gap, in which a witness steps too",
+        Case(scene, named=(2, 3), events={2: ("step", (10, 5), None, (60, 2))}),
+    )
     yield "a late start", Case(Scene(edit=_lost(0, 2.4), seconds=16), passes=ALL)
     yield "an end 3 s early", Case(Scene(edit=_lost(37, 40), seconds=40, rate=10), passes=ALL)
     yield (
@@ -454,7 +473,7 @@ CASES = {
     for number, (name, case) in enumerate(family())
     for seed in range(10 * number, 10 * number + case.seeds)
 }
-# A voltage alone, whose magnitude moves by less than its noise: docs/field-estimator.md has it among the limits.
+# A voltage alone, whose magnitude moves by less than its noise. docs/field-estimator.md has this limit.
 STILL_WRONG = ("a cloud of 0.6, noise 0.001, None, seed 590",)
 
 
