@@ -28,8 +28,8 @@ from estimator.field.thresholds import (
     FILTER_US_PER_HZ,
     HEAVY_TAILS,
     SHORT_SAMPLE_S,
-    UNSEEN_FLEET_SHARE,
     UNSEEN_RAMP_US_S,
+    UNSEEN_SHARE,
     UNSEEN_WALK_US,
 )
 
@@ -84,11 +84,10 @@ def of_means(relations: Relations, before: Means, after: Means, span: Indices) -
 
     lag_s = _column(np.abs(after.time_s - before.time_s))
     unseen = _unseen_wander(relations, lag_s, of_habit, magnitudes)
-    unseen += np.square(UNSEEN_FLEET_SHARE * zeroed(_low_median(np.abs(moved_us.imag[:, : relations.pmus]))))
     if (span == 0).any():  # a swing may pass through calm values, so the rest of its second counts too
         unseen += HEAVY_TAILS**2 * zeroed(median(of_activity[span == 0]))
     noise += _of_both(relations, after.rounding_us[:1] ** 2)
-    return _changes(relations, left_us, noise, of_habit + of_activity + of_filters, unseen)
+    return _changes(relations, moved_us, left_us, noise, of_habit + of_activity + of_filters, unseen)
 
 
 def of_jumps(
@@ -101,12 +100,17 @@ def of_jumps(
     noise = usual + _of_both(relations, (_JUMP_SCALE * usual_us) ** 2 + (2 * rounding_us) ** 2)
     of_activity = _of_activity(relations, moved_us, flowed, left_us, scatter, usual)[0]
     # A few frames show a magnitude less well than a mean does, so here it counts even within its noise.
-    return _changes(relations, left_us, noise, of_activity, np.square(HEAVY_TAILS * left_us.real))
+    return _changes(relations, moved_us, left_us, noise, of_activity, np.square(HEAVY_TAILS * left_us.real))
 
 
-def _changes(relations: Relations, left_us: Phasors, noise: Reals, of_grid: Reals, unseen: Reals) -> Changes:
+def _changes(
+    relations: Relations, moved_us: Phasors, left_us: Phasors, noise: Reals, of_grid: Reals, unseen: Reals
+) -> Changes:
     sigma_us = np.sqrt(noise + of_grid) + LEAST_SCATTER
     gain_us = _within_a_cycle(left_us.imag, relations) + 0 * sigma_us
+    near_us, far_us = (moved_us.imag.take(each, axis=1) for each in relations.pairs)
+    fleet_us = zeroed(_low_median(np.abs(moved_us.imag[:, : relations.pmus])))
+    unseen = unseen + UNSEEN_SHARE**2 * (np.square(far_us - near_us - left_us.imag) + fleet_us**2)
     return Changes(
         relations.pairs, gain_us, sigma_us, np.sqrt(noise + HEAVY_TAILS**2 * of_grid + unseen) + LEAST_SCATTER
     )
@@ -145,9 +149,10 @@ def _of_activity(
 def _unseen_wander(relations: Relations, lag_s: Reals, of_habit: Reals, magnitudes: Reals) -> Reals:
     """The variance of what the power flow may have done in that time, with nothing to show it."""
     later_s = np.maximum(lag_s - 1, 0)  # the scatter holds the first second's
-    of_fleet = UNSEEN_WALK_US**2 * lag_s + np.square(HEAVY_TAILS * relations.usual_rate_us_s * lag_s)
-    variance = of_fleet + HEAVY_TAILS**2 * relations.walk_variance * later_s
-    variance += np.square(UNSEEN_RAMP_US_S * lag_s) * relations.unexplained
+    ramp = (UNSEEN_RAMP_US_S**2 + (HEAVY_TAILS * relations.usual_rate_us_s) ** 2) * relations.unexplained
+    variance = (
+        ramp * lag_s**2 + HEAVY_TAILS**2 * relations.walk_variance * later_s + UNSEEN_WALK_US**2 * lag_s
+    )
     if relations.has_no_current.any():  # its scatter may add up, and a magnitude is a flow's only trace
         of_magnitudes = (ANGLE_OVER_MAGNITUDE / FAULT_SIGMAS) ** 2 * _greater(relations, magnitudes)
         variance += (HEAVY_TAILS**2 * of_habit * later_s + of_magnitudes) * relations.has_no_current

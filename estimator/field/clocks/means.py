@@ -118,9 +118,10 @@ class Past:
         return self._parts[second]
 
     def leave_out(self, node: int, start: int, end: int) -> None:
-        """These seconds' blocks hold a fault, and must not be learned from."""
+        """These seconds hold a fault, and must not be learned from."""
         for second in self.blocks.keys() & range(start, end):
             self.blocks[second].voltage_us[:, node] *= np.nan
+            self.seconds[second].voltage_us[:, node] *= np.nan
 
     def take_out(self, skew_ppm: Reals) -> None:
         """The mean of a second with frames missing depends on the skew, which is now better known."""
