@@ -11,10 +11,10 @@ from estimator.field.interim import LastUpdate
 from estimator.field.measurement import Measurement, placed_channels
 from estimator.field.network.filter import NetworkFilter
 from estimator.field.network.history import ModelHistory
-from estimator.field.network.misfits import fits
 from estimator.field.network.offsets import Offsets, OffsetTest, offsets_of
 from estimator.field.network.readings import ReadingMaker, Readings, paper_readings
 from estimator.field.network.solver import FREE_RAD, Solution
+from estimator.field.network.suspects import fits
 from estimator.field.outcome import ClockReport, GridReport
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Mask, Phasors, Reals, zeroed

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator.field.network.hypotheses import CLEAR_ODDS, FaultKind, Hypothesis
-from estimator.field.network.misfits import is_significant
 from estimator.field.network.posterior import Posterior
 from estimator.field.network.readings import Readings
 from estimator.field.network.solver import Solution, StateSolver
+from estimator.field.network.suspects import is_significant
 from estimator.field.statistics import Reals
 from estimator.field.thresholds import chi_squared_limit
 

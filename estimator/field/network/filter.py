@@ -12,13 +12,9 @@ from estimator.field.network.changes import SETTLING_S, ChangeSearch, SuddenChan
 from estimator.field.network.circuit import GridEquations
 from estimator.field.network.misfit_log import MisfitLog
 from estimator.field.network.misfits import (
-    INTERVAL_SIGMAS,
     Explanation,
     assessed_instruments,
-    cleared,
     explained,
-    fits,
-    is_in_doubt,
     with_elements,
     without_gross_faults,
 )
@@ -33,6 +29,7 @@ from estimator.field.network.solver import (
     Solution,
     StateSolver,
 )
+from estimator.field.network.suspects import INTERVAL_SIGMAS, cleared, fits, is_in_doubt
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Phasors, Reals, stacked, zeroed
 from estimator.prior import GridPrior

@@ -4,8 +4,8 @@ import numpy as np
 
 from estimator.field.network.circuit import GridEquations
 from estimator.field.network.hypotheses import GRID_FAULTS, FaultKind
-from estimator.field.network.misfits import fits
 from estimator.field.network.solver import Solution
+from estimator.field.network.suspects import fits
 from estimator.field.outcome import Misfit
 
 WINDOWS_TO_ACCUSE = 3

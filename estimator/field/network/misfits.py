@@ -1,16 +1,12 @@
 """Finds what is wrong when the readings do not fit: a channel, a clock, an element, or the whole model."""
 
-import math
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, reduce
-from statistics import NormalDist
 
 import numpy as np
-from scipy import sparse
 
-from estimator.field.network.causes import indices
 from estimator.field.network.hypotheses import CLEAR_ODDS, GRID_FAULTS, PMU_FAULTS, FaultKind, Hypothesis
 from estimator.field.network.instruments import NEARLY_IDEAL, InstrumentErrors
 from estimator.field.network.solver import (
@@ -22,52 +18,24 @@ from estimator.field.network.solver import (
     Solution,
     StateSolver,
 )
+from estimator.field.network.suspects import (
+    LOG_PRIOR,
+    fits,
+    is_in_doubt,
+    likeliest_reversal,
+    rival_clocks,
+    suspects_in,
+    switched_branches,
+    worth_trying,
+)
 from estimator.field.statistics import Reals
-from estimator.field.thresholds import chi_squared_limit, threshold_sigmas
 
-# Fixed errors are the same in every second, so a test of them counts as one in ten seconds.
-FIXED_TESTS_PER_SECOND = 0.1
-OFFSET_SIGMAS = threshold_sigmas(FIXED_TESTS_PER_SECOND)
-INTERVAL_SIGMAS = NormalDist().inv_cdf(0.975)  # of a 95 % interval
-_VARIANCE_SLACK = 1.4  # noise is learned from a few frames, and a posterior is reused while it is near
 _MOST_FAULTS = 12
-_TRIED = 3
-_DEAD = 0.02  # of the forecast's current
 _LEAST_PU = 1e-9  # of a dead bus
 _GROSS_CHI_SQUARED = 30.0**2  # of a misfit that no steps should be taken towards
 _GROSS_SHARE = 0.15  # of that, which one fault must make
 # A current counts as reversed if that removes this share of the χ² that leaving it out would.
 _REVERSAL_MIN_CHI2_SHARE = 0.8
-# The log odds, before any reading, that one entry of each kind is true.
-_LOG_PRIOR: dict[FaultKind, float] = {"clock": 0, "channel": -1, "tap": -1, "branch": -3, "injection": -3}
-# A score of neighbouring buses explain one injection alike, and their odds add.
-_ALIKE: dict[FaultKind, float] = {"injection": CLEAR_ODDS}
-
-
-def fits(solution: Solution) -> bool:
-    return solution.chi_squared < _VARIANCE_SLACK * chi_squared_limit(
-        solution.posterior.freedom, FIXED_TESTS_PER_SECOND
-    )
-
-
-def is_significant(hypothesis: Hypothesis) -> bool:
-    return hypothesis.chi_squared > chi_squared_limit(
-        1 + (hypothesis.variance[1] > 0), FIXED_TESTS_PER_SECOND
-    )
-
-
-def _suspects(solution: Solution, kinds: Collection[FaultKind]) -> list[Hypothesis]:
-    found = [
-        each
-        for kind in kinds
-        for each in solution.odds.ranked(kind, solution.fit, _LOG_PRIOR[kind], _TRIED)
-        if each.key not in solution.relaxations.freed and is_significant(each)
-    ]
-    return sorted(found, key=lambda each: -each.log_odds)
-
-
-def is_in_doubt(solution: Solution) -> bool:
-    return not fits(solution) or bool(_suspects(solution, PMU_FAULTS))
 
 
 @dataclass(frozen=True)
@@ -83,7 +51,7 @@ class Explanation:
         return (
             solution.posterior.log_likelihood(solution.fit)
             + sum(each.log_prior for each in given_up.freed.values())
-            + _LOG_PRIOR["channel"] * bool(given_up.reversed_channels)
+            + LOG_PRIOR["channel"] * bool(given_up.reversed_channels)
             - CLEAR_ODDS * (bool(given_up.inflation) + given_up.instruments.classes_down)
         )
 
@@ -111,7 +79,7 @@ def without_gross_faults(
     probe = first = solver.solve(problem, relaxations, start, probe=True)
     rivals = frozenset[int]()
     while probe.chi_squared > _GROSS_CHI_SQUARED:
-        suspects, (flipped, flip_odds) = _suspects(probe, PMU_FAULTS), _reversal(solver, probe)
+        suspects, (flipped, flip_odds) = suspects_in(probe, PMU_FAULTS), likeliest_reversal(solver, probe)
         drop = suspects[0].chi_squared if suspects else 0.0
         if max(drop, 2 * flip_odds) < _GROSS_SHARE * probe.chi_squared:
             break
@@ -121,7 +89,7 @@ def without_gross_faults(
         )
         if not trial.chi_squared < probe.chi_squared:
             break
-        probe, rivals = trial, rivals | _rivals(suspects)
+        probe, rivals = trial, rivals | rival_clocks(suspects)
     return None if probe is first else Explanation(solver.solve(problem, probe.relaxations, probe), rivals)
 
 
@@ -230,15 +198,6 @@ def explained(
     return replace(_likeliest(close), rivals=frozenset(disputed).union(*(each.rivals for each in close)))
 
 
-def _rivals(suspects: Sequence[Hypothesis]) -> frozenset[int]:
-    """The clocks that are about as likely as the likeliest fault, unless one of them stands alone."""
-    best = suspects[0].log_odds if suspects else 0.0
-    close = [each for each in suspects if each.log_odds + _ALIKE.get(each.kind, 0.0) > best - CLEAR_ODDS]
-    clocks = frozenset(each.subject for each in close if each.kind == "clock")
-    alone = len(clocks) == 1 and close[0].kind == "clock" and all(each.kind in PMU_FAULTS for each in close)
-    return frozenset() if alone else clocks
-
-
 def _one_by_one(
     solver: StateSolver,
     problem: Problem,
@@ -250,9 +209,9 @@ def _one_by_one(
     for _ in range(_MOST_FAULTS):
         if not is_in_doubt(best := found.solution):
             break
-        suspects, (flipped, flip_odds) = _suspects(best, kinds), _reversal(solver, best)
-        tried = _worth_trying(suspects, leads, best) + (
-            _switched(solver, problem, best) if "branch" in kinds else []
+        suspects, (flipped, flip_odds) = suspects_in(best, kinds), likeliest_reversal(solver, best)
+        tried = worth_trying(suspects, leads, best) + (
+            switched_branches(solver, problem, best) if "branch" in kinds else []
         )
         ways = [
             way
@@ -263,35 +222,12 @@ def _one_by_one(
             [CLEAR_ODDS, *(_REVERSAL_MIN_CHI2_SHARE * each.log_odds for each in suspects[:1])]
         ):
             ways.append(flipped)
-        rivals = found.rivals | _rivals(suspects)
+        rivals = found.rivals | rival_clocks(suspects)
         trials = [Explanation(each, rivals, found.spread) for each in _solved(solver, problem, ways, best)]
         if not trials or (trial := _likeliest(trials)).log_odds < found.log_odds - CLEAR_ODDS:
             break
         found = trial
     return found
-
-
-def _worth_trying(
-    suspects: Sequence[Hypothesis], leads: Sequence[Hypothesis] | None, solution: Solution
-) -> list[Hypothesis]:
-    """The tangent ranks a PMU's faults rightly, and misjudges a large change of the grid."""
-    if not suspects or (suspects[0].kind in PMU_FAULTS and leads is None):
-        return list(suspects[:1])
-    first_of_kind = {each.kind: each for each in reversed(suspects)}.values()
-    tried = {each.key: each for each in (*suspects[:_TRIED], *first_of_kind, *(leads or ()))}
-    return [each for key, each in tried.items() if key not in solution.relaxations.freed]
-
-
-def _switched(solver: StateSolver, problem: Problem, solution: Solution) -> list[Hypothesis]:
-    """Branches whose current has vanished, and open ones. The tangent would rather move the loads."""
-    circuit, freed = solver.circuit, solution.relaxations.freed
-    dead = np.abs(problem.measured) < _DEAD * np.abs(circuit.forecast.expected)
-    vanished = [
-        solution.odds.opened(branch, _LOG_PRIOR["branch"])
-        for branch in circuit.branches_of(np.flatnonzero(dead)).tolist()
-        if ("branch", branch) not in freed
-    ]
-    return vanished[:_TRIED] + [each for each in freed.values() if each.is_open]
 
 
 def _inflated(
@@ -310,36 +246,3 @@ def _inflated(
         if trials and (best := _close(trials)[0]).log_odds > least_odds:
             return [replace(start, solution=solver.solve(problem, best.solution.relaxations, best.solution))]
     return []
-
-
-def _reversal(solver: StateSolver, solution: Solution) -> tuple[Relaxations, float]:
-    """With the likeliest currents reversed: one, a PMU's, or all; and the log odds of that."""
-    circuit, posterior, given_up = solver.circuit, solution.posterior, solution.relaxations
-    if circuit.is_voltage.all():
-        return given_up, -math.inf
-    pmu, readings = circuit.pmu_of_channel, indices(circuit.causes.readings)
-    groups = np.c_[np.eye(len(pmu), dtype=bool), pmu[:, None] == np.unique(pmu), np.ones(len(pmu), bool)]
-    groups = groups[:, groups[~circuit.is_voltage].any(axis=0)] & ~circuit.is_voltage[:, None]
-    twice = sparse.csr_array(groups).multiply(2 * solution.residuals.gain[:, None])
-    twice = sparse.vstack([twice.real, twice.imag], "csc")
-    scores = twice.T @ solution.fit.scores[readings]
-    rough = np.square(twice.T @ posterior.rough_scores(solution.fit, readings)).sum(axis=1)
-    best = np.argsort(rough / 2 - scores)[:_TRIED]
-    signatures = posterior.tangent.of_causes[:, readings] @ twice[:, best]
-    odds = scores[best] - posterior.information(signatures).diagonal() / 2
-    turned = frozenset(np.flatnonzero(groups[:, best[odds.argmax()]]).tolist())
-    return replace(given_up, reversed_channels=given_up.reversed_channels ^ turned), float(odds.max())
-
-
-def cleared(solution: Solution) -> Relaxations:
-    """Without the PMUs' faults that the readings no longer show at two sigma."""
-    relaxations, kept = solution.relaxations, {}
-    for key, each in relaxations.freed.items():
-        if each.kind in PMU_FAULTS:
-            information = solution.odds.information(each.kind, np.array([each.subject]))[:2, 0]
-            precision = information / np.maximum(1 - np.array(each.variance) * information, 1e-12)
-            size = solution.point.causes[list(each.causes)]
-            if np.square(size) @ (precision * (np.array(each.variance) > 0)) < INTERVAL_SIGMAS**2:
-                continue
-        kept[key] = each
-    return replace(relaxations, freed=kept)

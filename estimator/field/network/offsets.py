@@ -12,9 +12,9 @@ from estimator.field.network.causes import Causes
 from estimator.field.network.hypotheses import GRID_FAULTS
 from estimator.field.network.instruments import InstrumentErrors
 from estimator.field.network.misfit_log import WINDOWS_TO_ACCUSE
-from estimator.field.network.misfits import INTERVAL_SIGMAS, OFFSET_SIGMAS
 from estimator.field.network.posterior import Posterior
 from estimator.field.network.solver import Solution
+from estimator.field.network.suspects import INTERVAL_SIGMAS, OFFSET_SIGMAS
 from estimator.field.outcome import Event
 from estimator.field.statistics import Indices, Mask, Reals, ratio
 from estimator.field.thresholds import TVE_LIMIT

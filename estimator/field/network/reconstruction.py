@@ -10,9 +10,9 @@ import numpy as np
 
 from estimator.field.network.circuit import GridEquations
 from estimator.field.network.hypotheses import CLEAR_ODDS
-from estimator.field.network.misfits import fits
 from estimator.field.network.posterior import Fit, Posterior
 from estimator.field.network.solver import INFLATIONS, Solution
+from estimator.field.network.suspects import fits
 from estimator.field.statistics import Phasors, Reals, ratio
 
 _RELEARN_SIGMAS = 2.0  # by which chi-squared has moved since the scales were learned

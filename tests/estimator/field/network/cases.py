@@ -73,7 +73,7 @@ def _doubtful_offsets(rng):
     """Too small to prove, or too many."""
     truth, grid, buses = _scene(rng, FEEDERS)
     many = rng.random() < 0.5
-    clocks = {bus: Clock(_size(rng, 60, 70) if many else 8) for bus in buses[: 3 if many else 1]}
+    clocks = {bus: Clock(_size(rng, 60, 70) if many else 10) for bus in buses[: 3 if many else 1]}
     return (
         truth,
         grid,

@@ -16,6 +16,7 @@ MODULES = [
     "posterior",
     "hypotheses",
     "solver",
+    "suspects",
     "misfits",
     "readings",
     "changes",
