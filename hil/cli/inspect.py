@@ -67,7 +67,7 @@ def _live_tables(wanted: bool) -> Iterator[Callable[[Result], None] | None]:
     from rich.padding import Padding
     from rich.text import Text
 
-    from hil.results.console import rich_table
+    from hil.results.console_table import ConsoleTable
     from hil.results.plain import printable
 
     due_s = 0.0
@@ -80,7 +80,7 @@ def _live_tables(wanted: bool) -> Iterator[Callable[[Result], None] | None]:
         tables = sorted((each for each in result.sections if isinstance(each, Table)), key=_lists_channels)
         notes = [Text(printable(note)) for note in result.notes]
         live.update(
-            Group(*notes, *(Padding(rich_table(each), (0, 0, 1, 0)) for each in tables)), refresh=True
+            Group(*notes, *(Padding(ConsoleTable(each), (0, 0, 1, 0)) for each in tables)), refresh=True
         )
         due_s = monotonic() + _REFRESH_S
 

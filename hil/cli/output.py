@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import errno
 import os
+import shutil
 import sys
+import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -53,7 +55,17 @@ Scheduler = Annotated[
 
 def say(text: str) -> None:
     with _reader_may_leave(sys.stderr):
-        print(printable(text), file=sys.stderr, flush=True)
+        print_line(printable(text), sys.stderr)
+
+
+def print_line(text: str, stream: TextIO) -> None:
+    """A terminal gets it broken between words. A log or a pipe gets one line."""
+    if stream.isatty():
+        width = shutil.get_terminal_size().columns
+        text = textwrap.fill(
+            text, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+        )
+    print(text, file=stream, flush=True)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from hil.cli.clock import Channel, Frequency, IgnoreHostClock, Reference, SameClock
-from hil.cli.output import Json, finish, say
+from hil.cli.output import Json, finish, print_line, say
 from hil.cli.source_options import Duration, ReadOptions, Sources, reads_sources
 
 app = typer.Typer(add_completion=False)
@@ -100,7 +100,7 @@ def watch(
         sources,
         WatchSettings(frequency, reference, channel, groups, ignore_host_clock, wait, limits),
         Keeping(events, state, forget or (), evidence, evidence_limit, webhook),
-        on_event=lambda event: print(event.line(), file=sys.stderr if as_json else sys.stdout, flush=True),
+        on_event=lambda event: print_line(event.line(), sys.stderr if as_json else sys.stdout),
         on_notice=say,
         host=host,
         port=port,

@@ -19,8 +19,8 @@ def basis_sentence(history: History) -> str:
         )
     else:
         basis = (
-            "Clock figures are relative to the reset at each second, across which the grid's own phase is "
-            "continuous. A drift or step that all PMUs share cannot be seen."
+            "Skew is measured from the reset at each second, when the time pulse corrects the clock. Steps "
+            "and drifts are measured against the other PMUs, so one that all share cannot be seen."
         )
     if (left_s := last.clocks.frequency_left_s) is not None:
         basis += (

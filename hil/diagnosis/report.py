@@ -189,7 +189,7 @@ def _rounded(cell: Any) -> Any:
 def _notes(history: History) -> Iterator[str]:
     if groups := shared_clocks(history):
         shown = listed(" = ".join(group) for group in groups)
-        yield f"These share a clock, as declared or as their equal angles show, and vote once: {shown}."
+        yield f"These share a clock (as declared, or by their equal angles), so they count as one: {shown}."
     island = history.last.clocks.neighbourhood.island if history.last else np.zeros(0, int)
     for number in np.unique(island[island > 0]).tolist():
         names = listed(history.stations[pmu] for pmu in np.flatnonzero(island == number))

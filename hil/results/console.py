@@ -4,27 +4,24 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from rich import box
 from rich.console import Console
-from rich.table import Table as RichTable
 from rich.text import Text
 
 from hil.results.check import Check, Verdict
-from hil.results.plain import cell_text, printable
-from hil.results.sections import Cell, Table
+from hil.results.console_table import VERDICT_STYLES, ConsoleTable
+from hil.results.plain import printable
+from hil.results.sections import Table
 from hil.results.summary import (
     MOST_CHECKS_IN_BRIEF,
     checks_table,
     leads_with_verdict,
     not_passed,
-    numeric_columns,
     verdict_line,
 )
 
 if TYPE_CHECKING:
     from hil.results.result import Result
 
-_STYLES = {Verdict.PASS: "green", Verdict.FAIL: "bold red", Verdict.INCONCLUSIVE: "bold yellow"}
 _MOST_CHECKS = 40
 _LOG_WIDTH = 160
 
@@ -43,7 +40,7 @@ def print_result(result: Result) -> None:
     for section in result.sections:
         if isinstance(section, Table) and section.on_console:
             console.print()
-            console.print(rich_table(section))
+            console.print(ConsoleTable(section))
             if section.caption:
                 console.print(Text(printable(section.caption), style="dim"))
     console.print()
@@ -56,7 +53,7 @@ def print_result(result: Result) -> None:
     if result.verdict is not None:
         line = verdict_line(result.checks or (), result.not_judged)
         if leads_with_verdict(result):
-            verdict = (result.verdict.upper(), f"reverse {_STYLES[result.verdict]}")
+            verdict = (result.verdict.upper(), f"reverse {VERDICT_STYLES[result.verdict]}")
             console.print(Text.assemble(verdict, f"  {line}"))
         else:
             console.print(Text(f"{result.side_verdict}: {line}"))
@@ -70,7 +67,7 @@ def _print_checks(console: Console, result: Result) -> None:
     shown = checks if len(checks) <= most and not result.summary else doubtful
     if not shown:
         return
-    console.print(rich_table(checks_table(shown, details=False)))
+    console.print(ConsoleTable(checks_table(shown, details=False)))
     if len(shown) < len(checks):
         more = len(checks) - len(shown)
         console.print(Text(f"Checks not listed: {more}. --out and --json give them all.", style="dim"))
@@ -82,21 +79,5 @@ def _print_checks(console: Console, result: Result) -> None:
             alike.setdefault((check.verdict, check.detail), []).append(check)
     for (verdict, detail), group in alike.items():
         names = printable(", ".join(check.name for check in group))
-        console.print(Text.assemble((names, _STYLES[verdict]), ": ", printable(detail)))
+        console.print(Text.assemble((names, VERDICT_STYLES[verdict]), ": ", printable(detail)))
     console.print()
-
-
-def rich_table(table: Table) -> RichTable:
-    title = Text(printable(table.title), style="bold")
-    shown = RichTable(
-        title=title, title_justify="left", box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0)
-    )
-    for name, numeric in zip(table.columns, numeric_columns(table), strict=True):
-        shown.add_column(Text(printable(name)), justify="right" if numeric else "left", overflow="fold")
-    for row in table.rows:
-        shown.add_row(*map(_text, row))
-    return shown
-
-
-def _text(cell: Cell) -> Text:
-    return Text(cell_text(cell), style=_STYLES[cell] if isinstance(cell, Verdict) else "")

@@ -16,13 +16,13 @@ from hil.scenario.emulation import Emulation
 Columns = dict[str, tuple[str, int]]
 _CLOCK_COLUMNS: Columns = {
     "station": ("Station", 0),
-    "true_skew_ppm": ("True ppm", 2),
-    "skew_ppm": ("Skew ppm", 2),
-    "skew_sigma_ppm": ("± ppm", 2),
-    "converged_s": ("Converged s", 0),
-    "true_offset_us": ("True µs", 2),
-    "offset_us": ("Offset µs", 2),
-    "offset_sigma_us": ("± µs", 2),
+    "true_skew_ppm": ("True skew (ppm)", 2),
+    "skew_ppm": ("Skew (ppm)", 2),
+    "skew_sigma_ppm": ("±", 2),
+    "converged_s": ("Converged (s)", 0),
+    "true_offset_us": ("True offset (µs)", 2),
+    "offset_us": ("Offset (µs)", 2),
+    "offset_sigma_us": ("±", 2),
 }
 _VOLTAGE_COLUMNS: Columns = {
     "station": ("Station", 0),
@@ -46,9 +46,9 @@ _QUESTIONS = {
     "tve": "TVE of the estimated voltages",
     "raw_tve": "TVE of the PMUs' own frames",
     "skew_error": "Error of the estimated skews",
-    "skew_consistency": "Skew errors within their bands",
+    "skew_consistency": "Skew errors against the stated ±",
     "skew_convergence": "Convergence of the skews",
-    "offset_consistency": "Offset errors within their bands",
+    "offset_consistency": "Offset errors against the stated ±",
     "diagnosis": "Diagnoses as expected",
     "time_flags": "Frames flagged as unlocked",
     "drift": "Wander of the PMUs' own clocks",

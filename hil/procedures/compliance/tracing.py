@@ -42,7 +42,8 @@ def summary(evidence: Evidence) -> str:
         return ""
     return (
         f"Tested {_period(evidence)}. Of {frames['received']:,} frames, {frames['compared']:,} were "
-        f"compared with the signal and {frames['audited_only']:,} more were audited"
+        f"compared with the signal and {frames['audited_only']:,} more were audited "
+        "for time tags, flags and loss"
     ) + (f"; {frames['not_judged']:,} lay outside the files' marks." if frames["not_judged"] else ".")
 
 

@@ -100,7 +100,7 @@ def voltage_sections(rows: list[dict[str, Any]], pmu_buses: Sequence[int | str])
     if len(rows) > _MOST_ON_CONSOLE:
         by_size = sorted(rows, key=lambda row: row["magnitude_pu"])
         extremes = [[row[key] for key in keys] for row in (by_size[0], by_size[-1])]
-        more = f"Of {len(rows)} rows. --voltages, --json and --out give them all."
+        more = f"--voltages, --json and --out give all {len(rows)} voltages."
         sections.insert(0, Table("Lowest and highest voltage", headings, extremes, more, in_report=False))
     return sections
 
