@@ -23,7 +23,7 @@ _NARROWEST_PROSE = 16  # below this, a sentence has one word a line
 
 
 @dataclass(frozen=True)
-class _Column:
+class _MeasuredColumn:
     heading: str
     cells: list[Text]
     is_numeric: bool
@@ -56,7 +56,7 @@ class ConsoleTable:
             yield _drawn(part, options.max_width)
 
 
-def _column(heading: str, cells: Sequence[Cell], is_numeric: bool) -> _Column:
+def _column(heading: str, cells: Sequence[Cell], is_numeric: bool) -> _MeasuredColumn:
     heading = printable(heading)
     texts = [
         Text(cell_text(each), VERDICT_STYLES[each] if isinstance(each, Verdict) else "") for each in cells
@@ -64,14 +64,14 @@ def _column(heading: str, cells: Sequence[Cell], is_numeric: bool) -> _Column:
     widest_cell = max((text.cell_len for text in texts), default=0)
     words = " ".join([heading, *(text.plain for text in texts)]).split()
     least_width = max(1, min(widest_cell, _NARROWEST_PROSE), *map(cell_len, words))
-    return _Column(heading, texts, is_numeric, least_width, widest_cell)
+    return _MeasuredColumn(heading, texts, is_numeric, least_width, widest_cell)
 
 
-def _least_width(columns: Sequence[_Column]) -> int:
+def _least_width(columns: Sequence[_MeasuredColumn]) -> int:
     return sum(column.least_width + _GAP for column in columns) - 1
 
 
-def _parts(columns: Sequence[_Column], width: int) -> Iterator[list[_Column]]:
+def _parts(columns: Sequence[_MeasuredColumn], width: int) -> Iterator[list[_MeasuredColumn]]:
     part = list(columns[:2])
     for column in columns[2:]:
         if _least_width([*part, column]) > width:
@@ -81,7 +81,7 @@ def _parts(columns: Sequence[_Column], width: int) -> Iterator[list[_Column]]:
     yield part
 
 
-def _widths(columns: Sequence[_Column], width: int) -> list[int]:
+def _widths(columns: Sequence[_MeasuredColumn], width: int) -> list[int]:
     """Spare room goes to the cells before the headings, and to the narrowest column first."""
     widths, spare = [column.least_width for column in columns], width - _least_width(columns)
     for wanted in ([each.widest_cell for each in columns], [cell_len(each.heading) for each in columns]):
@@ -91,7 +91,7 @@ def _widths(columns: Sequence[_Column], width: int) -> list[int]:
     return widths
 
 
-def _drawn(columns: Sequence[_Column], width: int) -> RichTable:
+def _drawn(columns: Sequence[_MeasuredColumn], width: int) -> RichTable:
     drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0))
     for column, own in zip(columns, _widths(columns, width), strict=True):
         drawn.add_column(Text(column.heading), justify="right" if column.is_numeric else "left", width=own)
@@ -100,7 +100,7 @@ def _drawn(columns: Sequence[_Column], width: int) -> RichTable:
     return drawn
 
 
-def _row_by_row(columns: Sequence[_Column]) -> Iterator[Text]:
+def _row_by_row(columns: Sequence[_MeasuredColumn]) -> Iterator[Text]:
     """For a path or address too long to share a line with another column."""
     first, *others = columns
     for at, name in enumerate(first.cells):

@@ -67,7 +67,8 @@ def test_a_hang_up_unwinds_the_command_except_under_nohup(status_of, monkeypatch
 def test_the_version_is_the_projects(status_of, capsys):
     project = tomllib.loads((Path(__file__).parents[3] / "pyproject.toml").read_text(encoding="utf-8"))
     assert status_of("--version") == 0
-    assert capsys.readouterr().out == f"pmu-hil {project['project']['version']}\n"
+    release, digest = capsys.readouterr().out.strip().split("+")
+    assert (release, len(digest)) == (f"pmu-hil {project['project']['version']}", 10)
 
 
 def test_an_unknown_command_is_bad_usage(status_of):
