@@ -21,7 +21,7 @@ _TRY_LATER = (408, 429)  # besides the server's own errors
 Item = TypeVar("Item")
 
 
-class Forwarder(Generic[Item]):
+class EventQueue(Generic[Item]):
     """Hands items to `send` in order. If too many wait, the oldest are dropped.
 
     `send` raises OSError to fail. With `retries`, the item is then tried again after ever longer pauses.
@@ -93,7 +93,7 @@ class _NoRedirects(HTTPRedirectHandler):
         return None
 
 
-def webhook(url: str) -> Forwarder[Announcement]:
+def webhook(url: str) -> EventQueue[Announcement]:
     """Posts each event as JSON. Messages name only the host, since the rest of such a URL is a secret.
 
     Raises:
@@ -117,4 +117,4 @@ def webhook(url: str) -> Forwarder[Announcement]:
             refusal.close()
             raise
 
-    return Forwarder(f"the webhook at {parts.hostname}", post, retries=True)
+    return EventQueue(f"the webhook at {parts.hostname}", post, retries=True)

@@ -10,7 +10,7 @@ from hil.errors import InputError
 from hil.procedures.watch.events import Announcement, EventFile
 from hil.procedures.watch.evidence import EvidenceRecorder
 from hil.procedures.watch.feed import Delivery, WatchFeed, open_feed
-from hil.procedures.watch.forwarding import Forwarder, webhook
+from hil.procedures.watch.forwarding import EventQueue, webhook
 from hil.procedures.watch.monitor import KEPT_EVENTS, Monitor
 from hil.procedures.watch.page_state import row_json
 from hil.procedures.watch.settings import WatchSettings
@@ -116,8 +116,8 @@ class _WatchRun:
             EvidenceRecorder(keeping.evidence, keeping.evidence_limit, feed.is_live)
         )
         # A file can wait for the console's reader, and live frames cannot.
-        self._console = stack.enter_context(Forwarder("the console", on_event)) if feed.is_live else None
-        self._notices = stack.enter_context(Forwarder("stderr", on_notice)) if feed.is_live else None
+        self._console = stack.enter_context(EventQueue("the console", on_event)) if feed.is_live else None
+        self._notices = stack.enter_context(EventQueue("stderr", on_notice)) if feed.is_live else None
         self._console_problem: str | None = None
         self._told: set[str] = set()
         self._delivery = Delivery(0.0, 0.0, ())

@@ -10,7 +10,7 @@ import pytest
 
 from hil.procedures.watch import forwarding
 from hil.procedures.watch.events import Announcement
-from hil.procedures.watch.forwarding import Forwarder, webhook
+from hil.procedures.watch.forwarding import EventQueue, webhook
 
 EVENTS = [Announcement(number, "A", "step", "fault", "stepped by 5 µs") for number in range(3)]
 
@@ -75,7 +75,7 @@ def test_a_console_that_fails_is_tried_with_the_next_event():
         written.append(number)
 
     written = []
-    with Forwarder("the console", write) as console:
+    with EventQueue("the console", write) as console:
         console.add(range(3))
     assert written == [1, 2] and "have not reached the console" in console.problem
 

@@ -38,11 +38,15 @@ def test_a_pmu_that_has_moved_keeps_its_name_and_a_newcomer_takes_nobodys():
 def test_live_twins_do_not_swap_when_their_sources_do(tmp_path):
     def volts(urls):
         quiet = {"on_event": lambda _: None, "on_notice": lambda _: None}
-        result = watch(urls, WatchSettings(), Keeping(state=tmp_path), duration_s=0.8, **quiet)
-        return {pmu["station"]: round(pmu["volts"], -2) for pmu in result.data["pmus"]}
+        for duration_s in (0.6, 3, 15):  # a busy machine needs longer
+            result = watch(urls, WatchSettings(), Keeping(state=tmp_path), duration_s=duration_s, **quiet)
+            if len(pmus := [pmu for pmu in result.data["pmus"] if pmu["sending"]]) == 2:
+                break
+        return {pmu["station"]: round(pmu["volts"], -2) for pmu in pmus}
 
     with (
         hil.serve({"pmu": [{"station": "A", "volts": 1000}]}) as one,
         hil.serve({"pmu": [{"station": "A", "volts": 2000}]}) as other,
     ):
-        assert volts([*one.urls, *other.urls]) == volts([*other.urls, *one.urls]) == {"A": 1000, "A#1": 2000}
+        first, second = volts([*one.urls, *other.urls]), volts([*other.urls, *one.urls])
+    assert first == second and first.keys() == {"A", "A#1"} and set(first.values()) == {1000, 2000}

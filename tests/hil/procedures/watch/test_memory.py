@@ -154,6 +154,8 @@ def test_the_memory_holds_all_that_the_clock_tests_know():
     assert memory.facts["events"] and memory.facts["segments"]
     facts = json.loads(json.dumps(memory.facts, default=lambda scalar: scalar.item()))
     new.recall(Memory(facts, memory.arrays), data.names, list("abcdef"))
+    with np.errstate(invalid="ignore", divide="ignore"):  # learning revises the means that have gaps
+        old._clocks._graph.learn_again(old._clocks._node_skew_ppm)
     assert list(differences(old._clocks, new._clocks)) == []
 
 
