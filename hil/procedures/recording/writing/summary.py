@@ -48,7 +48,7 @@ def _not_held(health: list[StreamHealth], kind: str) -> list[str]:
     }
     left_out = [f"{what} ({count:,})" for what, count in counts.items() if count]
     left_out += ["the configuration's wire details", "arrival times"]
-    notes = [f"A table does not hold, and a pcap does: {', '.join(left_out)}."]
+    notes = [f"Left out of the table: {', '.join(left_out)}. A pcap keeps them."]
     if paused := sum(entry.paused_frames for entry in health):
         notes.append(f"The {paused:,} frames of commanded pauses will count as lost when the table is read.")
     return notes
