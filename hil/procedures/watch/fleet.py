@@ -14,10 +14,8 @@ from hil.diagnosis.stamps import StampCheck
 from hil.procedures.watch.settings import WatchSettings, find_station
 from hil.sources.streams.samples import Samples, Station
 from hil.sources.streams.windows import Aligner
-from pmu_emulator.timing import NS_PER_S
 
 _LEAST_BAND_US = 1.0  # a locked clock may be off by this much
-_LONGEST_BLOCK_NS = NS_PER_S // 5
 
 
 class FleetDiagnosis:
@@ -67,11 +65,12 @@ class FleetDiagnosis:
         return known is station
 
     def windows(self, blocks: Sequence[Samples]) -> Iterator[Window]:
-        """Those that one delivery closes. The aligner runs a call behind, so long blocks go in by halves."""
-        cuts = [len(each) // 2 * (np.ptp(each.time_ns[[0, -1]]) > _LONGEST_BLOCK_NS) for each in blocks]
-        if any(cuts):
-            yield from self.aligner.add(*(each[:at] for each, at in zip(blocks, cuts, strict=True) if at))
-        yield from self.aligner.add(*(it[at:] if at else it for it, at in zip(blocks, cuts, strict=True)))
+        """Those that one delivery closes.
+
+        The aligner tells the time by the start of the call before the last, so the last frames go in singly.
+        """
+        for part in (slice(-2), slice(-2, -1), slice(-1, None)):
+            yield from self.aligner.add(*filter(len, (each[part] for each in blocks)))
 
     def left_out(self, name: str) -> int:
         """Its frames that were late, or out of step."""
