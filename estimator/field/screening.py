@@ -6,12 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator.field.statistics import Reals, mean, robust_sigma
+from estimator.field.thresholds import SHAPE_SIGMAS, SOUND_SHARE, WILD_SIGMAS
 
-_WILD_SIGMAS = 6.0  # a Gaussian gets there once in 5e8 frames; the scale itself rests on one second
-_CLIPPED_SIGMAS = 4.0  # so that a step or a reset hardly counts as noise
 _THIRD_DIFFERENCE_GAIN = math.sqrt(1 + 9 + 9 + 1)
 _FEWEST_FRAMES = 5
-_SOUND_SHARE = 0.7  # of the differences; a lower one would miss the rare jumps of a coarsely rounded value
 
 
 @dataclass(frozen=True)
@@ -41,16 +39,16 @@ def screen(values: Reals, resolution: float) -> Screened:
         mirrored = last - np.abs(last - np.abs(np.arange(-2, len(values) + 2)[:, None]))
         padded = packed[np.maximum(mirrored, 0), columns]
     middle = _median_of_five(padded)
-    movement = robust_sigma(packed[1:] - packed[:-1], _SOUND_SHARE) / math.sqrt(2)
+    movement = robust_sigma(packed[1:] - packed[:-1], SOUND_SHARE) / math.sqrt(2)
     off = packed - middle
-    wild = (np.abs(off) > _WILD_SIGMAS * movement + resolution) & (count >= _FEWEST_FRAMES)
+    wild = (np.abs(off) > WILD_SIGMAS * movement + resolution) & (count >= _FEWEST_FRAMES)
     if not complete:
         wild &= rows < count
     any_wild = wild.any()
     third = (
         np.diff(np.where(wild, middle, packed) if any_wild else packed, 3, axis=0) / _THIRD_DIFFERENCE_GAIN
     )
-    limit = _CLIPPED_SIGMAS * robust_sigma(third, _SOUND_SHARE) + resolution
+    limit = SHAPE_SIGMAS * robust_sigma(third, SOUND_SHARE) + resolution
     noise = np.where(count >= _FEWEST_FRAMES, np.sqrt(mean(np.minimum(np.abs(third), limit) ** 2)), np.nan)
     if not any_wild:
         return Screened(values, np.zeros(values.shape), noise, movement)

@@ -1,4 +1,4 @@
-"""The numbers that decide a clock's verdict, each with its origin. Those of the skew are in `clocks/skew.py`.
+"""The numbers that decide a clock's verdict, each with its origin.
 
 A *derived* number follows from the standard or from the false-alarm rate. A *chosen* one was set on the
 recordings of ONS and ISO New England and on simulated grids. `tests/benchmarks/bench_numbers.py` changes each
@@ -44,6 +44,8 @@ DEAD_NOISE_SHARE = 0.05  # and keeps this share of the fleet's noise in volts, w
 RANDOM_NOISE = 0.2  # of a frame: its angle then says nothing
 WHITE_NOISE_SHARE = 0.6  # noise over movement is 1 for white noise, and far less for a swing
 RESET_SMEAR_S = 0.1  # a PMU's filter smears the reset of its clock over this time on each side
+WILD_SIGMAS = 6.0  # a Gaussian gets there once in 5e8 frames, but the scale rests on one second
+SOUND_SHARE = 0.7  # of the differences, for that scale; a lower one would miss the jumps of rounded values
 LONGEST_BRIDGED_S = 0.2  # a straight line across a gap this long follows the grid's swings
 
 # Relating.
@@ -80,4 +82,17 @@ STEADY_S = 4  # after which a fault has stopped changing
 SHAPE_SIGMAS = 4.0  # by which a shape must fit better to replace a simpler one
 RETURNED_SHARE = 0.2  # of its peak, within which an error counts as undone
 RATE_SPAN_S = 16  # over which the present rate of a drift is measured
+
+# The skew. All are chosen.
 SMALLEST_RESET_PPM = 1.0  # a locked clock may be off by 1 µs anyway
+LONGEST_RESET_GAP_S = 0.35  # that is bridged within the two seconds around a reset
+LEAST_RESET_SHARE = 0.4  # of those seconds' frames, and of a harmonic's response, that must be left
+RESETS_TO_COMPARE = 5  # on each side of a change of the sawtooth; one kink of the grid's angle spoils three
+WILD_SECOND = 3.0  # times the usual power of its residuals; it is then weighted down
+HARMONICS_FREEDOM = 20.0  # of the Student distribution with which the harmonics agree
+SIGNATURE_PRIOR = 0.01  # of each smear and each swing, against the sharp sawtooth's 1
+NEGLIGIBLE_BELIEF = 0.03  # of the likeliest signature's: outside a 95 % interval, however wide its own
+SMEAR_DOUBT = 0.15  # a real filter is none of those listed: the share of a sawtooth that it may leave
+CRYSTAL_WALK_PPM = 0.004  # in a second: 0.05 ppm that is forgotten in five minutes
+RESIDUE_PPM = 0.07  # sound PMUs of ISO New England leave patterns of this size in every second
+MOST_WEIGHT = 4.0  # times the median PMU's, so that a quiet PMU cannot become the fleet's mean

@@ -120,7 +120,6 @@ class _PmuEvidence:
         findings += [("unverified", doubt) for doubt in doubts]
         findings.sort(key=lambda finding: RANK[finding[0]])
         step_us, drift_us_s = self._smallest() if watched else (math.nan, math.nan)
-        has_reset = long_enough(history, pmu) and bool(np.isfinite(self._last.clocks.reset_ppm[pmu]))
         is_modified = history.aligner and history.aligner.modified_frames[history.stations[pmu]]
         return Diagnosis(
             station=history.stations[pmu],
@@ -128,7 +127,7 @@ class _PmuEvidence:
             text=sentence([*(text for _, text in findings), *self._remarks()]),
             watched=watched,
             skew_known=not stopped,
-            skew_is_its_own=has_reset
+            skew_is_its_own=self._has_shown_resets()
             and all(each.rival is None and each.kind != "suspect" for each in self._events),
             smallest_step_us=step_us,
             smallest_drift_us_s=drift_us_s,
@@ -138,6 +137,12 @@ class _PmuEvidence:
             else "modified frames"
             if is_modified
             else "",
+        )
+
+    def _has_shown_resets(self) -> bool:
+        """Until then its skew is only a slope, which may be the grid's."""
+        return long_enough(self._history, self._pmu) and bool(
+            np.isfinite(self._last.clocks.reset_ppm[self._pmu])
         )
 
     def _unusable(self) -> Finding | None:
@@ -246,7 +251,7 @@ class _PmuEvidence:
             for each in self._events
         ):
             return []
-        if is_a_reset(skew, sigma) and long_enough(self._history, pmu):
+        if is_a_reset(skew, sigma) and self._has_shown_resets():
             return [("resets", f"resets each second with {size}")]
         if abs(skew) + 2 * sigma > limits.HEALTHY_WITHIN_PPM:
             return [("unverified", f"skew {size}, too uncertain to judge")]

@@ -15,5 +15,5 @@ LONGEST_HIDDEN_S = (
 )
 LONGEST_SILENCE_S = 5  # at the end of the data, for a pass
 LARGEST_JITTER_US = 1.5  # three times a locked receiver's
-OUTLIER_SHARE, FEWEST_OUTLIERS = 0.005, 5  # of its frames, for a bad sensor
-SMEAR_SHARE = 0.15  # of a sawtooth, that the ringing of a PMU's filter may leave as a pattern
+OUTLIER_SHARE = 0.005  # of its frames, for a bad sensor
+FEWEST_OUTLIERS = 5  # likewise, so that one burst in a short recording is none

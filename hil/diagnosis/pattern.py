@@ -4,8 +4,8 @@ import numpy as np
 
 from estimator.field.outcome import ClockReport
 from estimator.field.statistics import Reals, mean, ratio, zeroed
-from estimator.field.thresholds import BLOCKS, SMALLEST_RESET_PPM
-from hil.diagnosis.limits import CERTAIN_SIGMAS, HEALTHY_WITHIN_PPM, SMEAR_SHARE
+from estimator.field.thresholds import BLOCKS, SMALLEST_RESET_PPM, SMEAR_DOUBT
+from hil.diagnosis.limits import CERTAIN_SIGMAS, HEALTHY_WITHIN_PPM
 
 
 class Pattern:
@@ -42,5 +42,5 @@ class Pattern:
         size_us = zeroed(np.fmax.reduce(left_us) - np.fmin.reduce(left_us))
         chance_us = 2 * CERTAIN_SIGMAS * np.sqrt(mean(sigma_us**2))
         return np.where(
-            size_us > HEALTHY_WITHIN_PPM + chance_us + SMEAR_SHARE * np.abs(reset_ppm), size_us, 0.0
+            size_us > HEALTHY_WITHIN_PPM + chance_us + SMEAR_DOUBT * np.abs(reset_ppm), size_us, 0.0
         )

@@ -92,11 +92,7 @@ def _departure(changes: Changes, row: int, pair: int, voters: Voters) -> Departu
         return None
     found = Departure(moved, row, float(np.sign(size_us)) * mean_us, float(weight @ own_sigma_us), None)
     if weights[1][0] > 1 and weights[1] > weights[0]:
-        witnesses = set(
-            voters.site[
-                witness[across[still[witness[across]] & (seen_us > WITNESS_SIGMAS * sigma_us)]]
-            ].tolist()
-        )
+        witnesses = set(voters.site[witness[across[seen_us > WITNESS_SIGMAS * sigma_us]]].tolist())
         return found if len(witnesses) > 1 else None
     others = (voters.island == voters.island[other]) & ~moved & ~still
     if (others[pairs].any(axis=0) & np.isfinite(gain_us)).any():

@@ -13,17 +13,19 @@ import numpy as np
 
 from estimator.field.clocks.smears import SMEARS
 from estimator.field.statistics import Indices, Reals, in_blocks, mean, median, ratio, robust_sigma, zeroed
+from estimator.field.thresholds import (
+    CRYSTAL_WALK_PPM,
+    HARMONICS_FREEDOM,
+    NEGLIGIBLE_BELIEF,
+    SIGNATURE_PRIOR,
+    SMEAR_DOUBT,
+    WILD_SECOND,
+)
 
 HARMONICS = np.arange(1, 15)  # all that 30 frames/s have; higher ones hold under 5 % of a sawtooth
 OVERLAP = 1.5  # triangles that overlap by half: 1 + 2 x 0.25 times the variance of independent ones
 
-_WILD_SECOND = 3.0  # times the usual power of its residuals; it is then weighted down
 _PRIOR_FREEDOM = 2.0  # the white noise counts as this many seconds of scatter
-_TAIL_FREEDOM = 20.0  # of the Student distribution with which harmonics agree
-_WANDER_PPM = 0.004  # in a second, of a crystal: 0.05 ppm that is forgotten in five minutes
-_NEGLIGIBLE = 0.03  # of the likeliest signature's belief: outside a 95 % interval, however wide its own
-_SMEAR_SHAPE = 0.15  # a real filter is none of those listed: the doubt, as a share of what is lost
-_SMEAR_PRIOR, _SWING_PRIOR = 0.01, 0.005  # of each signature, against the sharp sawtooth's 1
 _SWINGS_PPM = np.array(
     [
         size * np.isin(HARMONICS, at)
@@ -31,7 +33,7 @@ _SWINGS_PPM = np.array(
         for size in (3, 300)
     ]
 )
-_LOG_PRIOR = np.log([1, *[_SMEAR_PRIOR] * (SMEARS - 1), *[_SWING_PRIOR] * len(_SWINGS_PPM)])
+_LOG_PRIOR = np.log([1, *[SIGNATURE_PRIOR] * (SMEARS - 1 + len(_SWINGS_PPM))])
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ def _pooled(
     nothing = np.zeros((len(_SWINGS_PPM), len(HARMONICS)))
     loss = np.vstack([losses, nothing])[:, :, None] * smeared_ppm
     swing = np.vstack([0 * losses, _SWINGS_PPM])[:, :, None]
-    total = variance + (_SMEAR_SHAPE * loss) ** 2 + swing**2
+    total = variance + (SMEAR_DOUBT * loss) ** 2 + swing**2
     weight, rough = ratio(heard, total), np.nan_to_num(median(average))
     value = np.where(heard, average - rough, 0.0)
 
@@ -74,16 +76,16 @@ def _pooled(
     precision = ones - cross**2 / smear
     size = ratio(along - cross * across / smear, precision)
     misfit = np.maximum((weight * value**2).sum(axis=1) - across**2 / smear - size**2 * precision, 0)
-    freedom = _TAIL_FREEDOM + heard.sum(axis=0) - 1
+    freedom = HARMONICS_FREEDOM + heard.sum(axis=0) - 1
     volume = np.log(np.where(heard, total, 1.0)).sum(axis=1) + np.log(np.maximum(precision * smear, 1e-300))
-    likelihood = _LOG_PRIOR[:, None] - volume / 2 - freedom / 2 * np.log1p(misfit / _TAIL_FREEDOM)
+    likelihood = _LOG_PRIOR[:, None] - volume / 2 - freedom / 2 * np.log1p(misfit / HARMONICS_FREEDOM)
     belief = np.exp(likelihood - likelihood.max(axis=0))
-    belief[belief < _NEGLIGIBLE] = 0
+    belief[belief < NEGLIGIBLE_BELIEF] = 0
     belief /= belief.sum(axis=0)
 
     best = (belief * size).sum(axis=0)
-    each = ratio(np.maximum((_TAIL_FREEDOM + misfit) / freedom, 1), precision) + (size - best) ** 2
-    sigma = np.sqrt((belief * each).sum(axis=0) + _WANDER_PPM**2 * resets / 3)
+    each = ratio(np.maximum((HARMONICS_FREEDOM + misfit) / freedom, 1), precision) + (size - best) ** 2
+    sigma = np.sqrt((belief * each).sum(axis=0) + CRYSTAL_WALK_PPM**2 * resets / 3)
     unknown = np.where(heard.any(axis=0), 0.0, np.nan)
     return rough + best + unknown, sigma + unknown, belief[:SMEARS].argmax(axis=0), resets
 
@@ -93,7 +95,7 @@ def _over_the_resets(estimates: Reals, responses: Reals, white: Reals) -> tuple[
     apart = (estimates - median(estimates)) * responses
     usual = np.fmax(robust_sigma(apart) ** 2, white, dtype=apart.dtype)
     power = zeroed(mean(ratio(apart**2, usual, np.nan).swapaxes(0, 1))).astype(apart.dtype)
-    trust = (responses > 0) / np.maximum(power / _WILD_SECOND, 1)[:, None]
+    trust = (responses > 0) / np.maximum(power / WILD_SECOND, 1)[:, None]
     weight, value = trust * responses**2, zeroed(estimates)
     total, count = weight.sum(axis=0), (responses > 0).sum(axis=0, dtype=np.int16)
     average = ratio((weight * value).sum(axis=0), total, np.nan)

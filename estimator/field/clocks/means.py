@@ -126,7 +126,7 @@ class Past:
     def take_out(self, skew_ppm: Reals) -> None:
         """The mean of a second with frames missing depends on the skew, which is now better known."""
         for second, blocks in self.blocks.items():
-            if np.isnan(blocks.voltage_us).any():
+            if (np.isnan(blocks.voltage_us).sum(axis=0) % BLOCKS).any():
                 self.seconds[second] = blocks.without_skew(skew_ppm).over(BLOCKS)
 
     def landmarks(self, second: int) -> list[int]:

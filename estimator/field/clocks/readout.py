@@ -10,11 +10,7 @@ from estimator.field.clocks.segments import Segment
 from estimator.field.clocks.skew import SkewEstimator
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Reals, line_slopes, ratio, zeroed
-
-_FEWEST_FRAMES = 3
-_AGREEMENT_SIGMAS = 3.0
-_CLEARLY_BETTER = 0.5  # of a variance; by chance alone, white noise does not get there
-_RESIDUE_PPM = 0.05  # sound PMUs of ISO New England leave patterns of this size in every second
+from estimator.field.thresholds import RESIDUE_PPM, SHAPE_SIGMAS
 
 
 class SkewReadout:
@@ -39,7 +35,7 @@ class SkewReadout:
         self._scale = self._nominal_hz / frames.frequency_hz  # time turns into angle at the true frequency
         own, common = skews.estimate(variance, weight)
         skew_ppm, total = own.size_ppm + common.size_ppm, own.sigma_ppm**2 + common.sigma_ppm**2
-        total += _RESIDUE_PPM**2
+        total += RESIDUE_PPM**2
         seen = np.isfinite(skew_ppm)
         self.reset_ppm = np.where(seen, skew_ppm * self._scale, self.reset_ppm)
         self.reset_sigma_ppm = np.where(seen, np.sqrt(total), self.reset_sigma_ppm)
@@ -58,13 +54,13 @@ class SkewReadout:
                 direct, against.size_ppm, self._skew_ppm - self._skew_ppm[reference]
             )
             self._relative_variance = np.where(
-                direct, against.sigma_ppm**2 + _RESIDUE_PPM**2, apart + apart[reference]
+                direct, against.sigma_ppm**2 + RESIDUE_PPM**2, apart + apart[reference]
             )
 
     def refine(self, slope_ppm: Reals, variance: Reals) -> None:
-        """Takes the slopes against a locked source, where they are more precise and the resets agree."""
-        agrees = np.square(slope_ppm - self._skew_ppm) < _AGREEMENT_SIGMAS**2 * (variance + self._variance)
-        better = agrees & (variance < _CLEARLY_BETTER * self._variance)
+        """Takes the slopes against a locked source, where they are twice as precise and the resets agree."""
+        agrees = np.square(slope_ppm - self._skew_ppm) < SHAPE_SIGMAS**2 * (variance + self._variance)
+        better = agrees & (variance < self._variance / 2)
         self._skew_ppm = np.where(better, slope_ppm, self._skew_ppm)
         self._variance = np.where(better, variance, self._variance)
 
@@ -76,7 +72,7 @@ class SkewReadout:
             source_us = -1e6 * (frequency_hz / self._nominal_hz - 1) * frames.time_s
             angle_us = angle_us + (frames.common_us - source_us)[:, None]
         slope_ppm, spread = line_slopes(frames.time_s, angle_us)
-        fitted = unseen & (count >= _FEWEST_FRAMES) & (variance > 0)
+        fitted = unseen & (count > 2) & (variance > 0)
         own_variance = ratio(variance * count / len(angle_us), spread)
         if unseen.all() and not locked:
             if fitted.sum() < 2:

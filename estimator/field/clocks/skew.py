@@ -27,11 +27,14 @@ from estimator.field.statistics import (
     robust_sigma,
     zeroed,
 )
-from estimator.field.thresholds import MEMORY_S, threshold_sigmas
+from estimator.field.thresholds import (
+    LEAST_RESET_SHARE,
+    LONGEST_RESET_GAP_S,
+    MEMORY_S,
+    RESETS_TO_COMPARE,
+    threshold_sigmas,
+)
 
-_LONGEST_GAP_S = 0.35
-_RESETS_TO_COMPARE = 5  # on each side of a change; one kink of the grid's angle spoils three
-_LEAST_RESPONSE = 0.4  # of a harmonic to the sawtooth, once lost frames are bridged
 _LEAST_NOISE_US = 0.003  # float32 rounding of an angle
 
 
@@ -97,15 +100,15 @@ class SkewEstimator:
         angle_us = np.vstack([earlier.angle_us, frames.angle_us])
         common_us = np.concatenate([earlier.common_us, frames.common_us])[:, None]
         present = np.isfinite(angle_us)
-        bridge = Interpolation(present, _LONGEST_GAP_S * slots, hold=True)
+        bridge = Interpolation(present, LONGEST_RESET_GAP_S * slots, hold=True)
         # A sawtooth with the same gaps, bridged alike, says how much of it each harmonic still holds.
         sawtooth = np.concatenate([frames.time_s] * 2)[:, None]
         response = taps @ (sawtooth if present.all() else bridge(sawtooth * np.ones(present.shape)))
         found = taps @ (bridge(angle_us) + _continued(common_us))
-        whole = present.reshape(2, slots, -1).sum(axis=1).min(axis=0) >= 0.4 * usual_frames
-        ends = max(round(_LONGEST_GAP_S * slots), 1)
+        whole = present.reshape(2, slots, -1).sum(axis=1).min(axis=0) >= LEAST_RESET_SHARE * usual_frames
+        ends = max(round(LONGEST_RESET_GAP_S * slots), 1)
         whole &= present[:ends].any(axis=0) & present[-ends:].any(axis=0)
-        usable = whole & np.isfinite(found) & (response > _LEAST_RESPONSE)
+        usable = whole & np.isfinite(found) & (response > LEAST_RESET_SHARE)
         usable &= 2 * HARMONICS[:, None] < usual_frames
         self._seconds = pushed(self._seconds, frames.second, MEMORY_S)
         self._estimates = pushed(self._estimates, ratio(found, usable * response, np.nan), MEMORY_S)
@@ -153,7 +156,7 @@ class SkewEstimator:
 
     def change(self, frame_variance: Reals, least_ppm: float) -> list[ResetChange]:
         """Finds sawtooths whose size has changed, and forgets what they were before."""
-        if len(self._seconds) < 2 * _RESETS_TO_COMPARE:
+        if len(self._seconds) < 2 * RESETS_TO_COMPARE:
             return []
         white = np.square(_taps(self._slots)).sum(axis=1)[:, None] * frame_variance
         each, precision = in_blocks(_of_each_reset, self._estimates, self._responses, white)
@@ -161,7 +164,7 @@ class SkewEstimator:
         variance = np.fmax(ratio(1, mean(precision)), robust_sigma(each[3:] - each[:-3]) ** 2 / 2)
         count, total = np.cumsum(present, axis=0), np.cumsum(zeroed(each), axis=0)
         before, after = ratio(total, count), ratio(total[-1] - total, count[-1] - count)
-        enough = np.minimum(count, count[-1] - count) >= _RESETS_TO_COMPARE
+        enough = np.minimum(count, count[-1] - count) >= RESETS_TO_COMPARE
         # Welch's test: a disturbance scatters the side that it falls in, and a true change does not.
         squares = np.cumsum(zeroed(each) ** 2, axis=0)
         sides = ((squares, before, count), (squares[-1] - squares, after, count[-1] - count))

@@ -17,10 +17,16 @@ from estimator.field.network.history import ModelHistory
 from estimator.field.outcome import ClockReport, Event, Judged, Seen, SensorReport
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Mask, Reals, mean, ratio, zeroed
-from estimator.field.thresholds import SMALLEST_RESET_PPM, STEADY_S, WITNESS_SIGMAS, budget_us, us_per_rad
+from estimator.field.thresholds import (
+    MOST_WEIGHT,
+    SMALLEST_RESET_PPM,
+    STEADY_S,
+    WITNESS_SIGMAS,
+    budget_us,
+    us_per_rad,
+)
 from estimator.interface import Window
 
-_MOST_WEIGHT = 4.0  # times the median PMU's, so that a quiet PMU cannot become the mean
 # The skews are most of a fleet's work, and once they have settled a few more resets hardly move them.
 _LARGE_FLEET, _SETTLED_RESETS, _SKEWS_EVERY_S = 32, 16, 8
 
@@ -204,7 +210,7 @@ class ClockTracker:
         is_sound = ~np.isin(np.arange(self._pmus), list(segments))
         weight = ratio(is_sound + 1e-6, variance + 1e-6) * (frames_a_second > 0)
         if weight.any():
-            weight = np.minimum(weight, _MOST_WEIGHT * np.median(weight[weight > 0]))
+            weight = np.minimum(weight, MOST_WEIGHT * np.median(weight[weight > 0]))
         self._readout.update(self._skews, frames, variance, weight, self._watches_source)
         if self._watches_source:
             self._slopes.forget(list(segments))
