@@ -50,7 +50,7 @@ def _of_the_witnesses(history: History, last: FieldEstimate, pmu: int) -> str | 
 def _of_the_seconds(history: History, last: FieldEstimate, pmu: int) -> str | None:
     """A gap or a disturbance costs only its own seconds, if the clock is where it was when they are over."""
     observed = history.observed
-    # A recording's last second may hold one PMU's frames alone.
+    # A recording's first or last second may hold one PMU's frames alone.
     if observed.hidden_s[pmu] > (observed.latest[pmu] == Seen.ALONE):
         moved_us, sigma_us = last.clocks.moved_us[pmu], last.clocks.moved_sigma_us[pmu]
         if not np.isfinite(moved_us):
@@ -59,8 +59,10 @@ def _of_the_seconds(history: History, last: FieldEstimate, pmu: int) -> str | No
             return "its voltage or its flows have changed so much that they could hide a fault"
         size = figure(moved_us, sigma_us, "µs")
         return f"its angle has moved by {size} against its neighbours', so the grid could hide a fault"
-    if observed.unanchored_s[pmu] > 1:
+    if observed.has_restarted[pmu]:
         return "its first seconds could not be compared with the rest"
+    if (alone_s := observed.seconds[Seen.ALONE, pmu]) > 1 + (observed.latest[pmu] == Seen.ALONE):
+        return f"for {alone_s} s no other clock was there to compare it with"
     if observed.longest_hidden_s[pmu] > LONGEST_HIDDEN_S:
         return f"for {observed.longest_hidden_s[pmu]} s in a row a fault might not have shown"
     if (held_s := observed.seconds[[Seen.HELD, Seen.FIRST], pmu].sum()) < JUDGED_SHARE * history.windows:

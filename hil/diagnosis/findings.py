@@ -278,7 +278,9 @@ class _PmuEvidence:
         moved = any(KINDS[each.kind].moves_angle and each.kind != "holdover" for each in self._events)
         if moved and self._last.relative_to == "frequency" and np.count_nonzero(self._history.frames) == 1:
             yield f"a source that is not exactly at {self._last.frequency_hz:g} Hz would look the same"
-        if filler := self._history.observed.filler[self._pmu]:
+        if (filler := self._history.observed.filler[self._pmu]) and all(
+            each.kind != "stuck" for each in self._events
+        ):
             yield f"{filler} frames only repeat the one before, and count as lost"
 
 

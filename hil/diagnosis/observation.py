@@ -35,7 +35,7 @@ class ObservationLog:
         self.hidden_s, self.longest_hidden_s = np.zeros(
             (2, pmus), int
         )  # in a row, of those that were not held
-        self.unanchored_s = np.zeros(pmus, int)  # before which, or across which, nothing was compared
+        self.has_restarted = np.zeros(pmus, bool)  # its later seconds are not tied to its first
         self.angle_changed, self._an_angle = np.zeros(pmus, bool), np.full(pmus, np.nan)
 
     def add(self, window: Window, clocks: ClockReport) -> None:
@@ -72,6 +72,4 @@ class ObservationLog:
         self.latest[pmus] = seen[pmus]
         self.hidden_s = np.where(pmus, (self.hidden_s + 1) * (seen != Seen.HELD), self.hidden_s)
         self.longest_hidden_s = np.maximum(self.longest_hidden_s, self.hidden_s)
-        never_held = self.seconds[Seen.HELD] == 0
-        self.unanchored_s += pmus & (seen == Seen.ALONE) & never_held
-        self.unanchored_s += 2 * (pmus & (seen == Seen.FIRST) & ~never_held)
+        self.has_restarted |= pmus & (seen == Seen.FIRST) & (self.seconds[Seen.FIRST] > 1)

@@ -17,7 +17,7 @@ State = Literal["sound", "faulty", "unjudged"]
 
 _SEEN: dict[int, tuple[State, str]] = {
     Seen.HELD: ("sound", "it kept with its neighbours"),
-    Seen.SOUND: ("sound", "it kept with its neighbours"),
+    Seen.SOUND: ("sound", "it was steady, but could not be tied to its start"),
     Seen.FIRST: ("unjudged", "too little data"),
     Seen.ALONE: ("unjudged", "no other clock to compare it with"),
     Seen.HIDDEN: ("unjudged", "the grid's movement could hide a fault"),
@@ -77,6 +77,13 @@ def _of_findings(history: History, pmu: int, end_s: float) -> Iterator[Stretch]:
     for each in (each for each in found if each.status not in FAULTS):
         yield Stretch(each.start_s, each.end_s, "unjudged", "its timestamps are in doubt")
     events = history.last.events[pmu]
+    for other, own in ((other, own) for other, own in enumerate(history.last.events) if own):
+        for at, event in enumerate(own):
+            if event.rival == pmu or (other == pmu and (event.rival is not None or event.kind == "suspect")):
+                until_s = min(fault_end_s(own[at:]), end_s)
+                yield Stretch(
+                    event.start_s, until_s, "unjudged", "a change that could not be laid to one clock"
+                )
     for at, event in enumerate(events):
         kind = KINDS[event.kind]
         if kind.status in FAULTS and event.rival is None:

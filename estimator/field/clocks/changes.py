@@ -85,9 +85,9 @@ def of_means(relations: Relations, before: Means, after: Means, span: Indices) -
     lag_s = _column(np.abs(after.time_s - before.time_s))
     unseen = _unseen_wander(relations, lag_s, of_habit, magnitudes)
     if (span == 0).any():  # a swing may pass through calm values, so the rest of its second counts too
-        unseen += HEAVY_TAILS**2 * zeroed(median(of_activity[span == 0]))
-    noise += _of_both(relations, after.rounding_us[:1] ** 2)
-    return _changes(relations, moved_us, left_us, noise, of_habit + of_activity + of_filters, unseen)
+        unseen[span < span.max()] += HEAVY_TAILS**2 * zeroed(median(of_activity[span == 0]))
+    noise += of_habit + _of_both(relations, after.rounding_us[:1] ** 2)
+    return _changes(relations, moved_us, left_us, noise, of_activity + of_filters, unseen)
 
 
 def of_jumps(
@@ -104,15 +104,16 @@ def of_jumps(
 
 
 def _changes(
-    relations: Relations, moved_us: Phasors, left_us: Phasors, noise: Reals, of_grid: Reals, unseen: Reals
+    relations: Relations, moved_us: Phasors, left_us: Phasors, usual: Reals, of_grid: Reals, unseen: Reals
 ) -> Changes:
-    sigma_us = np.sqrt(noise + of_grid) + LEAST_SCATTER
+    """The three are variances: what was measured, what is extrapolated from that, and what nothing shows."""
+    sigma_us = np.sqrt(usual + of_grid) + LEAST_SCATTER
     gain_us = _within_a_cycle(left_us.imag, relations) + 0 * sigma_us
     near_us, far_us = (moved_us.imag.take(each, axis=1) for each in relations.pairs)
     fleet_us = zeroed(_low_median(np.abs(moved_us.imag[:, : relations.pmus])))
     unseen = unseen + UNSEEN_SHARE**2 * (np.square(far_us - near_us - left_us.imag) + fleet_us**2)
     return Changes(
-        relations.pairs, gain_us, sigma_us, np.sqrt(noise + HEAVY_TAILS**2 * of_grid + unseen) + LEAST_SCATTER
+        relations.pairs, gain_us, sigma_us, np.sqrt(usual + HEAVY_TAILS**2 * of_grid + unseen) + LEAST_SCATTER
     )
 
 

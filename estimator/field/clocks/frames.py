@@ -125,7 +125,7 @@ class FrameMaker:
         health = SensorHealth(
             admitted=replace(admitted, dead=admitted.dead + is_dead * kept.sum(axis=0)),
             kept=kept & meaningful,
-            outliers=_outliers(time_s, wild_by) * ~is_dead,
+            outliers=_outliers(time_s, wild_by, skew_ppm / self._us_per_rad) * ~is_dead,
             white_noise=white_noise.max(axis=0) * ~is_dead,
         )
         return frames, health
@@ -182,10 +182,14 @@ def _detrended(time_s: Reals, angle_rad: Reals, rate_rad_s: Reals) -> tuple[Real
     return first_rad + mean_rad, within_rad - mean_rad
 
 
-def _outliers(time_s: Reals, wild_by: Reals) -> Indices:
+def _outliers(time_s: Reals, wild_by: Reals, reset_rad: Reals) -> Indices:
     """A short circuit shows in several PMUs' magnitudes at once, and a smeared reset is no outlier either."""
-    is_still = (np.count_nonzero(wild_by[:, 0], axis=1) < 2) & (np.abs(time_s) < MID_SECOND - RESET_SMEAR_S)
-    return np.asarray((np.square(wild_by[is_still]).sum(axis=1) > TVE_LIMIT**2).sum(axis=0))
+    if not wild_by.any():
+        return np.zeros(wild_by.shape[-1], np.intp)
+    is_still = np.count_nonzero(wild_by[:, 0], axis=1) < 2
+    smear_rad = np.where(reset_rad == 0, np.inf, np.abs(reset_rad))  # 0 is a sawtooth that is not known yet
+    allowed = TVE_LIMIT + np.where(np.abs(time_s[:, None]) < MID_SECOND - RESET_SMEAR_S, 0, smear_rad)
+    return np.asarray((np.hypot(wild_by[:, 0], wild_by[:, 1]) > allowed)[is_still].sum(axis=0))
 
 
 def _in_slots(values: Reals | Phasors, slot: Indices, slots: int) -> Reals:

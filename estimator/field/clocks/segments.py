@@ -105,10 +105,17 @@ class Segment:
         self.anchor = second
 
     def _bridged_us(self, gain: Course) -> Reals:
-        """Where the grid hides the gain, a clock that is not in holdover is taken to go on as it was."""
+        """Where the grid hides the gain, a clock that is not in holdover goes on as it was, but for its jump."""
         is_hidden = WITNESS_SIGMAS * gain.sigma_us > self.budget_us / 2
         is_hidden &= np.abs(gain.error_us) < HEAVY_TAILS * FAULT_SIGMAS * gain.sigma_us
         expected_us = self.rate[0] * (gain.time_s - self._seconds.time_s[-1])
+        if jump := self._jump:
+            spans_s = np.r_[np.full(len(gain.time_s) - 1, 1 / BLOCKS), 1]
+            now, then = (
+                np.clip((at - jump.start_s) / span + 0.5, 0, 1)
+                for at, span in ((gain.time_s, spans_s), (self._seconds.time_s[-1], 1))
+            )
+            expected_us = expected_us + jump.size * (now - then)
         return np.where(is_hidden & (self.event.kind != "holdover"), expected_us, gain.error_us)
 
     def review(self, second: int) -> None:
@@ -189,7 +196,7 @@ class Segment:
         self._largest_us = max(self._largest_us, peak_us)
         # A small change may have been a load's, unless it lasts and is very clear.
         least_us = 0.0 if self._jump else min(2 * FAULT_SIGMAS * ramp.sigma_us, self.budget_us / 2)
-        is_faint = self.is_slight if has_returned else peak_us < max(LEAST_FAULT_US / 2, least_us)
+        is_faint = peak_us < max(LEAST_FAULT_US / 2, least_us) or (has_returned and self.is_slight)
         if (is_new and (is_open or is_faint)) or self._swings(peak_us):
             event = replace(
                 event,

@@ -229,6 +229,14 @@ def _clock_faults():
         current=None,
         noise=2e-5,
     )
+    violent = Scene(
+        clock_us=lambda t: 35 * only(2) * (t > 12.41),
+        rotor_rad=lambda t: 0.5 * only(2, of=6) * np.sin(2 * (t - 11)) * during(t, 11, 11 + np.pi),
+        current=None,
+        noise=2e-5,
+        seconds=24,
+    )
+    yield "a step within a disturbance", Case(violent, faulty=(2,))
     yield "a step on a swinging grid", Case(scene, named=(2,))
 
 
@@ -355,6 +363,19 @@ def _frames():
         at=(0, 1), edit=_lost(0, 3, pmu=1), clock_us=lambda t: 50 * only(0, of=2) * (t > 1.5), seconds=24
     )
     yield "a step before any witness came", Case(scene, faulty=(0,))
+
+    def others_silent(time_s, volts):
+        volts[np.ix_(during(time_s, 18, 23), OTHERS)] = np.nan
+
+    scene = Scene(
+        edit=others_silent, clock_us=lambda t: 200 * only(2) * during(t, 19, 22), seconds=40, rate=10
+    )
+    yield "a pulse while all witnesses are silent", Case(scene, doubted=(2,), passes=OTHERS)
+    for within_s in (0, 29 / 30):
+        scene = Scene(clock_us=lambda t, w=within_s: 100 * only(2) * (np.abs(t % 1 - w) < 0.01))
+        yield f"the frame at {within_s:.2f} s of every second is wild", Case(scene, named=(2,), passes=OTHERS)
+    scene = Scene(clock_us=lambda t: 300 * only(2) * (t % 1 + 0.5 * (t % 1 < 0.01)), seconds=20)
+    yield "half of a large reset is no outlier", Case(scene, statuses={2: "resets"})
     yield "5 s of data", Case(Scene(seconds=5), passes=ALL)
     yield "3 s of data", Case(Scene(seconds=3), doubted=ALL)
     for hidden_s, passes in ((16, ALL), (40, OTHERS)):
