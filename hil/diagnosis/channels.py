@@ -28,6 +28,7 @@ class ChannelPlan:
 
     sent: list[tuple[str, str, float]] = field(default_factory=list)  # station, channel, and its 1 pu
     notes: list[str] = field(default_factory=list)
+    angles_alone: list[int] = field(default_factory=list)  # PMUs that give no magnitude
     _measurements: list[Measurement] = field(default_factory=list)
     _sums: list[tuple[Measurement, list[int], list[complex]]] = field(default_factory=list)
 
@@ -62,6 +63,8 @@ def plan_without_grid(stations: Sequence[Station], channel: str | None) -> Chann
     for pmu, station in enumerate(stations):
         voltage_choice(station, channel)  # refuses a station that lacks it
         _add_the_rest(plan, pmu, station, set())
+        if not any(each.has_magnitude for each in station.channels):
+            plan.angles_alone.append(pmu)
     return plan
 
 

@@ -60,7 +60,7 @@ def _of_the_seconds(history: History, last: FieldEstimate, pmu: int) -> str | No
         size = figure(moved_us, sigma_us, "µs")
         return f"its angle has moved by {size} against its neighbours', so the grid could hide a fault"
     if observed.has_restarted[pmu]:
-        return "its first seconds could not be compared with the rest"
+        return "its start could not be compared with the rest, as when an island parts or joins"
     if (alone_s := observed.seconds[Seen.ALONE, pmu]) > 1 + (observed.latest[pmu] == Seen.ALONE):
         return f"for {alone_s} s no other clock was there to compare it with"
     if observed.longest_hidden_s[pmu] > LONGEST_HIDDEN_S:

@@ -10,9 +10,7 @@ NOISY = TVE_LIMIT / 2  # of one frame: half of what the standard allows for ever
 # Chosen.
 JUDGED_SHARE = 0.8  # of its seconds, and of its frames, for a pass
 LEAST_DATA_SHARE = 0.05  # of the frames that were due; with fewer, a PMU counts as having no data
-LONGEST_HIDDEN_S = (
-    30  # for a pass; an error that comes and goes in this time is a fault unless the grid hides it
-)
+LONGEST_HIDDEN_S = 30  # in a row, for a pass: about as long as a large disturbance rings
 LONGEST_SILENCE_S = 5  # at the end of the data, for a pass
 LARGEST_JITTER_US = 1.5  # three times a locked receiver's
 OUTLIER_SHARE = 0.005  # of its frames, for a bad sensor

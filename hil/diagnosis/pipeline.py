@@ -7,10 +7,12 @@ sources -> blocks of the whole fleet -> windows         `reading`
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
-from estimator.field import FieldEstimate, FieldEstimator, FieldSettings
+from estimator.field import Event, FieldEstimate, FieldEstimator, FieldSettings
 from estimator.field.estimator import ClockEstimator
+from estimator.field.thresholds import ISLAND_SLIP_US
 from estimator.interface import Window
 from estimator.prior import GridPrior
 from hil.diagnosis.channels import ChannelPlan
@@ -47,12 +49,19 @@ class Pipeline:
         plan, rows = plan or ChannelPlan(), range(len(stations)) if rows is None else rows
         make = ClockEstimator if prior is None else FieldEstimator
         self._estimator = make(prior, rows, nominal_hz, settings, channels=plan.measurements)
+        self._angles_alone = set(plan.angles_alone if not (settings and settings.frequency_hz) else ())
         self.history = History(
             stations, nominal_hz, intake.stamps if intake else None, intake.aligner if intake else None, plan
         )
 
     def update(self, window: Window) -> FieldEstimate:
         estimate = self._estimator.update(window)
+        if self._angles_alone:
+            events = tuple(
+                tuple(map(_unblamed, own)) if pmu in self._angles_alone else own
+                for pmu, own in enumerate(estimate.clocks.events)
+            )
+            estimate = replace(estimate, clocks=replace(estimate.clocks, events=events))
         self.history.add(window, estimate)
         return estimate
 
@@ -61,3 +70,11 @@ class Pipeline:
 
     def diagnoses(self) -> list[Diagnosis]:
         return diagnose(self.history)
+
+
+def _unblamed(event: Event) -> Event:
+    """With no magnitude and no current, nothing tells a flow from a clock, but a size that no flow makes."""
+    if event.kind not in ("step", "drift", "free_running"):
+        return event
+    size_us = max((error_us for _, error_us in event.course), key=abs, default=event.size)
+    return replace(event, kind="suspect", size=size_us) if abs(size_us) < ISLAND_SLIP_US else event

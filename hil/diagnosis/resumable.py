@@ -49,7 +49,7 @@ class ResumablePipeline(Pipeline):
         intake: Intake,
         memory: Memory | None,
     ) -> None:
-        whole = ChannelPlan()
+        whole = ChannelPlan(angles_alone=plan.angles_alone)
         for sent, measurement in zip(plan.sent, plan.measurements, strict=True):
             whole.add(*sent, measurement)
         absent = {name: pmu for pmu, name in enumerate(stations) if pmu >= heard}

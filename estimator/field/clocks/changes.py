@@ -78,7 +78,7 @@ def of_means(relations: Relations, before: Means, after: Means, span: Indices) -
     widening = 1 + ratio(SHORT_SAMPLE_S, relations.seconds[relations.pairs].min(axis=0)).astype(np.float32)
     noise = np.clip(usual * (2 / BEND_MEDIAN**2), white, 2 * widening * white)
     beyond_noise = np.maximum(usual - 2 * widening * white, 0)
-    of_habit = beyond_noise * widening**2
+    of_habit: Reals = beyond_noise * widening**2
     of_activity, magnitudes = _of_activity(relations, moved_us, flowed, left_us, scatter, beyond_noise)
     of_filters = _column(FILTER_US_PER_HZ * (after.frequency_hz - before.frequency_hz)) ** 2
 

@@ -50,9 +50,9 @@ class EventLog:
         for other, segment in list(self.segments.items()):
             if segment.event.kind != "holdover" and pmu in (other, segment.event.rival):
                 del self.segments[other]
-        while (
-            self.past[pmu] and (last := self.past[pmu][-1]).kind == "free_running" and last.start_s > since_s
-        ):
+        while self.past[pmu] and not (last := self.past[pmu][-1]).sudden and last.start_s > since_s:
+            if last.kind not in ("free_running", "suspect"):
+                break
             self.past[pmu] = self.past[pmu][:-1]
             self.left_us[pmu] = next(
                 (each.left_us or 0.0 for each in self.past[pmu][::-1] if each.left_us is not None), 0.0

@@ -67,11 +67,13 @@ class ClockGraph:
         self._heard_s += np.isfinite(angle_us)
         before = self._islands.number
         self._islands.add(second, angle_us)
-        for pmu in np.flatnonzero((before > 0) & (self._islands.number == 0)).tolist():
-            self._counts_from[pmu] = second  # it has rejoined, at an angle that is not known
+        # Clocks that run off together look like an island, so nothing is held across a parting or a joining.
+        for pmu in np.flatnonzero((before > 0) != (self._islands.number > 0)).tolist():
             self._coverage.restart(pmu, NEVER)
-        for pmu in np.flatnonzero((before == 0) & (self._islands.number > 0)).tolist():
-            self._log.withdraw_slip(pmu, second - MEMORY_S)
+            if before[pmu]:
+                self._counts_from[pmu] = second
+            else:
+                self._log.withdraw_slip(pmu, second - MEMORY_S)
 
     def judge(self, skew_ppm: Reals) -> list[Judged]:
         """Every second that a PMU has not been judged on: the latest, or its first few at once."""

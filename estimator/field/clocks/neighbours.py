@@ -47,7 +47,7 @@ def _usual_distance(apart: Costs, magnitude_us: Reals) -> float:
     """The median pair's mean square, unless that is more than the magnitudes allow, and so a wild clock's."""
     if not (known := np.isfinite(apart)).any():
         return 0.0
-    of_magnitudes = _all_pairs(magnitude_us + 0j, np.empty((0, 0, 0), complex))[0]
+    of_magnitudes = _all_pairs(magnitude_us.astype(complex), np.empty((0, 0, 0), complex))[0]
     usual, most = (float(np.quantile(each[known], 0.5, method="lower")) for each in (apart, of_magnitudes))
     return min(usual, ANGLE_OVER_MAGNITUDE**2 * most) if most else usual
 

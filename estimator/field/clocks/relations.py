@@ -90,7 +90,7 @@ class Relations:
         # A disturbance must not be all that counts: each sample is scaled down by how far the fleet moved.
         moved = zeroed(median(np.abs(voltages[1][:, : self.pmus]).T))
         weight = ratio(np.median(moved), np.maximum(moved, np.median(moved)), 1.0)[:, None]
-        x, y = voltages[1] * weight, with_no_current(admittances[1]) * weight
+        x, y = (np.asarray(each * weight, complex) for each in (voltages[1], with_no_current(admittances[1])))
         pairs, site = choose_pairs(
             x[:, : self.pmus], y[:, self.currents_of[:, : self.pmus]].swapaxes(0, 1), island
         )

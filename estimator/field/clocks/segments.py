@@ -105,7 +105,7 @@ class Segment:
         self.anchor = second
 
     def _bridged_us(self, gain: Course) -> Reals:
-        """Where the grid hides the gain, a clock that is not in holdover goes on as it was, but for its jump."""
+        """Where the grid hides the gain, a clock not in holdover goes on as it was, but for its jump."""
         is_hidden = WITNESS_SIGMAS * gain.sigma_us > self.budget_us / 2
         is_hidden &= np.abs(gain.error_us) < HEAVY_TAILS * FAULT_SIGMAS * gain.sigma_us
         expected_us = self.rate[0] * (gain.time_s - self._seconds.time_s[-1])

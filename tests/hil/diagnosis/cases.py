@@ -125,6 +125,16 @@ def _islands():
 
     scene = Scene(at=tuple(range(6)), extra=pair, seconds=20, rate=10)
     yield "an island of two is judged by itself", Case(scene, passes=tuple(range(6)))
+    scene = Scene(
+        at=tuple(range(6)),
+        clock_us=lambda t: 2000 * only(4, 5, of=6) * np.clip(t - 8, 0, 5),
+        seconds=24,
+        rate=10,
+    )
+    yield (
+        "two clocks that run off together pass as no island",
+        Case(scene, faulty=(4, 5), passes=(0, 1, 2, 3)),
+    )
     scene = Scene(extra=lambda t: 2j * np.pi * 0.12 * only(2) * t, seconds=12, rate=10)
     yield "an island whose frequency is steady", Case(scene, doubted=(2,), words={2: "island"})
     for ppm, wander_ppm in ((150, 0), (100, 2), (600, 0)):

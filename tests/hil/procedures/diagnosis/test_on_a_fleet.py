@@ -111,3 +111,19 @@ def test_a_skew_is_judged_in_every_minute_and_not_only_in_the_last(tmp_path, ear
     )
     result = hil.clock(fading.write(tmp_path)[0], skew_limit_ppm=5)
     assert (result.verdict, abs(result.data["pmus"][1]["skew_ppm"]) < 4) == (verdict, True)
+
+
+@pytest.mark.parametrize(("step_us", "status"), [(40, "suspect"), (4000, "stepped")])
+def test_angles_alone_blame_a_clock_only_for_what_no_flow_makes(tmp_path, step_us, status):
+    time_s, names = np.arange(600) / 30, list("ABCD")
+    angle_deg = np.random.default_rng(4).normal(0, 0.01, (600, 4)) + np.array([0, 5, 9, 14])
+    angle_deg[time_s > 10.4, 2] -= 360 * 60 * step_us * 1e-6
+    pd.DataFrame(angle_deg, columns=names).assign(t=1.7e9 + time_s).to_csv(tmp_path / "a.csv", index=False)
+    stations = (
+        f'[[station]]\nname = "{name}"\nphasor = [{{name = "V1", angle = "{name}", angle_unit = "deg"}}]\n'
+        for name in names
+    )
+    (tmp_path / "map.toml").write_text('time = "t"\n' + "".join(stations))
+    options = hil.ReadOptions(columns=tmp_path / "map.toml", nominal_hz=60)
+    result = hil.clock(tmp_path / "a.csv", options=options)
+    assert result.table("pmus").status.tolist() == ["healthy", "healthy", status, "healthy"]
