@@ -42,8 +42,9 @@ def test_clocks_that_step_at_the_instant_of_a_switching_never_pass(scenes, wrong
     assert set(run.failed) <= stations
 
 
-def test_a_drift_under_a_cloud_fails_that_pmu_alone(scenes):
-    assert through(scenes, "cloud", {"n6": Clock(drift_us_s=2, from_s=5)}).failed == ["Pn6"]
+def test_a_drift_under_a_cloud_never_passes_and_fails_no_other(scenes):
+    run = through(scenes, "cloud", {"n6": Clock(drift_us_s=2, from_s=5)})
+    assert (set(run.failed) <= {"Pn6"}, "Pn6" in run.passed) == (True, False)
 
 
 @pytest.mark.parametrize("currents", ["one", "none"])

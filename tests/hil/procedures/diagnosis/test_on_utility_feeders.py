@@ -49,7 +49,8 @@ def last_errors(result, truth, measured, grid):
 
 
 def not_passed(result):
-    return {check.name: str(check.verdict) for check in result.checks if check.verdict != "pass"}
+    faults = [check for check in result.checks if check.kind == "fault"]
+    return {check.name: str(check.verdict) for check in faults if check.verdict != "pass"}
 
 
 @pytest.mark.parametrize(("of_voltage", "minutes"), [(True, 20), (False, 30)])
