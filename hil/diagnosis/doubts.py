@@ -66,7 +66,7 @@ def _of_the_seconds(history: History, last: FieldEstimate, pmu: int) -> str | No
     if observed.longest_hidden_s[pmu] > LONGEST_HIDDEN_S:
         return f"for {observed.longest_hidden_s[pmu]} s in a row a fault might not have shown"
     if (held_s := observed.seconds[[Seen.HELD, Seen.FIRST], pmu].sum()) < JUDGED_SHARE * history.windows:
-        return f"it could be judged in only {held_s} of {history.windows} s"
+        return f"it could be compared with its start in only {held_s} of {history.windows} s"
     return None
 
 

@@ -92,7 +92,7 @@ def _parts(history: History, last: FieldEstimate, pmu: int, plain: bool) -> Iter
     events = [each for each in last.events[pmu] if each.kind != "stuck"]
     reset_ppm, sigma_ppm, smear = clocks.reset_ppm[pmu], clocks.reset_sigma_ppm[pmu], clocks.smear[pmu]
     if resets := is_a_reset(reset_ppm, sigma_ppm):
-        since_s = clocks.reset_since_s[pmu] - first
+        since_s = clocks.reset_since_s[pmu] - first + 1  # its start is known only to a second
         free = [
             (each.start_s - first, (each.end_s or np.inf) - first)
             for each in events
