@@ -31,6 +31,7 @@ from estimator.field.thresholds import (
     UNSEEN_RAMP_US_S,
     UNSEEN_SHARE,
     UNSEEN_WALK_US,
+    chi_squared_limit,
 )
 
 # What turns a jump's median size into the same measure of white noise as a second difference's is.
@@ -100,7 +101,13 @@ def of_jumps(
     noise = usual + _of_both(relations, (_JUMP_SCALE * usual_us) ** 2 + (2 * rounding_us) ** 2)
     of_activity = _of_activity(relations, moved_us, flowed, left_us, scatter, usual)[0]
     # A few frames show a magnitude less well than a mean does, so here it counts even within its noise.
-    return _changes(relations, moved_us, left_us, noise, of_activity, np.square(HEAVY_TAILS * left_us.real))
+    unseen = np.square(HEAVY_TAILS * left_us.real)
+    # A clock does not choose the very frame in which the fleet's magnitudes jump.
+    squares = np.square(zeroed(moved_us.real / scatter.voltage_us.real)).sum(axis=1, keepdims=True)
+    activity = np.maximum(squares - chi_squared_limit(relations.pmus, 1), 0) / relations.pmus
+    of_magnitudes = activity * _greater(relations, scatter.voltage_us.real) ** 2
+    unseen += ANGLE_OVER_MAGNITUDE**2 * of_magnitudes * relations.has_no_current
+    return _changes(relations, moved_us, left_us, noise, of_activity, unseen)
 
 
 def _changes(

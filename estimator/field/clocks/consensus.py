@@ -73,7 +73,7 @@ def _departure(changes: Changes, row: int, pair: int, voters: Voters) -> Departu
     if weights[0] > weights[1]:
         sides, weights, other, size_us = sides[::-1], weights[::-1], one, -size_us
     moved, still = sides
-    if weights[0][0] > QUORUM_SITES and abs(size_us) < voters.budget_us:
+    if weights[0][0] >= QUORUM_SITES and abs(size_us) < voters.budget_us:
         return None  # so many clocks seldom move together, and a region's angles often do
 
     outward = moved[pairs[1]] * 1.0 - moved[pairs[0]]

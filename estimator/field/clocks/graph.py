@@ -1,6 +1,7 @@
 """Stages 2 and 3 for one second after another: relates the clocks, and follows those that depart."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -96,6 +97,8 @@ class ClockGraph:
             self.error_us[pmu] = segment.error_us if is_current else np.nan
             self.sigma_us[pmu] = segment.sigma_us if is_current else np.nan
         self.error_us += self._log.left_us
+        if relations is not None:
+            self._try_drifts_again(relations, now)
         return judged
 
     def close_segment(self, pmu: int, event: Event) -> None:
@@ -243,6 +246,30 @@ class ClockGraph:
         is_off = (np.abs(error_us[rows >= 0, pmus:]) > self._budget_us).any()
         if is_off and len(set(relations.site[:pmus][due & sound[:pmus]].tolist())) > 1:
             self.frequency_left_s = compared.second
+
+    def _try_drifts_again(self, relations: Relations, now: int) -> None:
+        """A flow may turn an angle before its magnitudes show, so a drift is tried on its whole course."""
+        since: dict[int, list[int]] = {}
+        for pmu, each in self._log.segments.items():
+            is_open = each.event.kind == "drift" and each.whole_course != "fault" and each.anchor == now
+            if is_open and each.is_at_its_peak:
+                began = max(min(each.sound_until, each.event.start_s - 1), self._counts_from[pmu])
+                since.setdefault(min(at for at in self._past.seconds if at + 1 > began), []).append(pmu)
+        for start, pmus in since.items():
+            changes = of_means(
+                relations, self._past.seconds[start], self._past.seconds[now], np.array([_WHOLE])
+            )
+            # It has passed the full threshold once, so half of it keeps the blame from flickering.
+            changes = replace(changes, blame_sigma_us=changes.blame_sigma_us / 2)
+            found = [
+                each.nodes for each in departures(changes.among(self._counts_from <= start), self._voters)
+            ]
+            for pmu in pmus:
+                segment = self._log.segments[pmu]
+                is_large = abs(segment.error_us) > self._budget_us
+                segment.whole_course = (
+                    ("fault" if is_large else None) if any(each[pmu] for each in found) else "grid"
+                )
 
     def _follow(self, relations: Relations, now: int, sound: Mask, skew_ppm: Reals) -> None:
         """Carries each faulty clock's course on to this second; a new one's from a little before it began."""

@@ -11,6 +11,7 @@ from estimator.field.clocks.shapes import Course, FittedRamp, edge_s, fit_ramps,
 from estimator.field.outcome import Event
 from estimator.field.statistics import Reals, line_slopes
 from estimator.field.thresholds import (
+    ANGLE_OVER_MAGNITUDE,
     BLOCKS,
     FAULT_SIGMAS,
     HEAVY_TAILS,
@@ -40,6 +41,7 @@ class Segment:
     anchor: int | None = None  # the last second of the course, from which it is carried on
     is_over: bool = False
     model_says: Literal["fault", "grid"] | None = None  # "grid" if the grid's movement may explain it
+    whole_course: Literal["fault", "grid"] | None = None  # of a drift, against its neighbours; None if open
     _seconds: Course = field(default_factory=_no_course)
     _blocks: Course = field(default_factory=_no_course)
     _baseline_us: float = 0.0
@@ -54,6 +56,12 @@ class Segment:
     def is_slight(self) -> bool:
         """It never came near the budget."""
         return self._largest_us < self.budget_us / 2
+
+    @property
+    def is_at_its_peak(self) -> bool:
+        return bool(
+            np.abs(self._seconds.error_us - self._baseline_us).argmax() == len(self._seconds.time_s) - 1
+        )
 
     @property
     def error_us(self) -> float:
@@ -197,7 +205,10 @@ class Segment:
         # A small change may have been a load's, unless it lasts and is very clear.
         least_us = 0.0 if self._jump else min(2 * FAULT_SIGMAS * ramp.sigma_us, self.budget_us / 2)
         is_faint = peak_us < max(LEAST_FAULT_US / 2, least_us) or (has_returned and self.is_slight)
-        if (is_new and (is_open or is_faint)) or self._swings(peak_us):
+        # A load comes and goes, and noise may hide its magnitude. A clock runs off for longer.
+        unseen_us = min(ANGLE_OVER_MAGNITUDE * FAULT_SIGMAS * self.sigma_us, self.budget_us)
+        has_faded = event.end_s is not None and not self._jump and self._largest_us < unseen_us
+        if (is_new and (is_open or is_faint)) or has_faded or self._swings(peak_us):
             event = replace(
                 event,
                 kind="suspect",
