@@ -205,10 +205,10 @@ class Segment:
         # A small change may have been a load's, unless it lasts and is very clear.
         least_us = 0.0 if self._jump else min(2 * FAULT_SIGMAS * ramp.sigma_us, self.budget_us / 2)
         is_faint = peak_us < max(LEAST_FAULT_US / 2, least_us) or (has_returned and self.is_slight)
-        # A load comes and goes, and noise may hide its magnitude. A clock runs off for longer.
+        # A load moves to a new level, and noise may hide its magnitude. A clock runs off for longer.
         unseen_us = min(ANGLE_OVER_MAGNITUDE * FAULT_SIGMAS * self.sigma_us, self.budget_us)
-        has_faded = event.end_s is not None and not self._jump and self._largest_us < unseen_us
-        if (is_new and (is_open or is_faint)) or has_faded or self._swings(peak_us):
+        has_settled = event.end_s is not None and not has_returned and self._largest_us < unseen_us
+        if (is_new and (is_open or is_faint)) or (has_settled and not self._jump) or self._swings(peak_us):
             event = replace(
                 event,
                 kind="suspect",

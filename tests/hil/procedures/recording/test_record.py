@@ -164,7 +164,7 @@ def test_what_a_format_cannot_hold_is_said(tmp_path):
     sound = encode(rich) + encode(Header(7, "A PMU")) + encode(data)
     (tmp_path / "in.bin").write_bytes(sound[:-1] + bytes([sound[-1] ^ 1]))
     notes = {kind: " ".join(record(tmp_path / "in.bin", tmp_path / f"a.{kind}").notes) for kind in KINDS}
-    assert "does: header frames (1), damaged frames (1)" in notes["csv"]
+    assert "of the table: header frames (1), damaged frames (1)" in notes["csv"]
     assert "damaged frames: 1" in notes["bin"]
     assert (tmp_path / "a.bin").read_bytes() == sound[: -rich.frame_bytes]
 
