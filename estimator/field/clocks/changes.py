@@ -31,7 +31,6 @@ from estimator.field.thresholds import (
     UNSEEN_RAMP_US_S,
     UNSEEN_SHARE,
     UNSEEN_WALK_US,
-    chi_squared_limit,
 )
 
 # What turns a jump's median size into the same measure of white noise as a second difference's is.
@@ -69,7 +68,7 @@ class Changes:
 def of_means(relations: Relations, before: Means, after: Means, span: Indices) -> Changes:
     """Row by row. `span` gives the length of each row's means, as an index into `SPANS`."""
     moved_us, flowed = after.voltage_us - before.voltage_us, after.admittance - before.admittance
-    fleet_us = _low_median(moved_us.imag[:, : relations.pmus])
+    fleet_us = _low_quantile(moved_us.imag[:, : relations.pmus])
     moved_us.imag = _within_a_cycle(moved_us.imag - fleet_us, relations)
     moved_us, flowed = moved_us.astype(np.complex64), flowed.astype(np.complex64)
     left_us, scatter = relations.left_us(moved_us, flowed, before.admittance), relations.scatter[span]
@@ -102,11 +101,11 @@ def of_jumps(
     of_activity = _of_activity(relations, moved_us, flowed, left_us, scatter, usual)[0]
     # A few frames show a magnitude less well than a mean does, so here it counts even within its noise.
     unseen = np.square(HEAVY_TAILS * left_us.real)
-    # A clock does not choose the very frame in which the fleet's magnitudes jump.
-    squares = np.square(zeroed(moved_us.real / scatter.voltage_us.real)).sum(axis=1, keepdims=True)
-    activity = np.maximum(squares - chi_squared_limit(relations.pmus, 1), 0) / relations.pmus
-    of_magnitudes = activity * _greater(relations, scatter.voltage_us.real) ** 2
-    unseen += ANGLE_OVER_MAGNITUDE**2 * of_magnitudes * relations.has_no_current
+    # A trip turns many angles in one frame, each by its own amount, and a clock does not choose that frame.
+    angle_us = moved_us.imag[:, : relations.pmus]
+    own_us = np.abs(angle_us - _low_quantile(angle_us))
+    of_others = excess(_low_quantile(own_us, 0.75), CHANCE_ACTIVITY * median(scatter.voltage_us.imag.T))
+    unseen += HEAVY_TAILS**2 * of_others * relations.has_no_current
     return _changes(relations, moved_us, left_us, noise, of_activity, unseen)
 
 
@@ -117,7 +116,7 @@ def _changes(
     sigma_us = np.sqrt(usual + of_grid) + LEAST_SCATTER
     gain_us = _within_a_cycle(left_us.imag, relations) + 0 * sigma_us
     near_us, far_us = (moved_us.imag.take(each, axis=1) for each in relations.pairs)
-    fleet_us = zeroed(_low_median(np.abs(moved_us.imag[:, : relations.pmus])))
+    fleet_us = zeroed(_low_quantile(np.abs(moved_us.imag[:, : relations.pmus])))
     unseen = unseen + UNSEEN_SHARE**2 * (np.square(far_us - near_us - left_us.imag) + fleet_us**2)
     return Changes(
         relations.pairs, gain_us, sigma_us, np.sqrt(usual + HEAVY_TAILS**2 * of_grid + unseen) + LEAST_SCATTER
@@ -135,7 +134,7 @@ def _of_activity(
     """The variance for what no clock moves and has moved unusually far; and each magnitude's excess."""
     pmus, of_angle = relations.pmus, usual.residual_us.imag**2
     fleet = excess(
-        _low_median(np.abs(moved_us.imag[:, :pmus]) / usual.voltage_us.imag[:, :pmus]), CHANCE_ACTIVITY
+        _low_quantile(np.abs(moved_us.imag[:, :pmus]) / usual.voltage_us.imag[:, :pmus]), CHANCE_ACTIVITY
     )
     magnitudes = excess(moved_us.real / usual.voltage_us.real, CHANCE_ACTIVITY)
     missed = excess(left_us.real / usual.residual_us.real, CHANCE_ACTIVITY)
@@ -185,7 +184,7 @@ def _within_a_cycle(error_us: Reals, relations: Relations) -> Reals:
     return np.asarray(error_us - cycle_us * np.rint(error_us / cycle_us))
 
 
-def _low_median(values: Reals) -> Reals:
+def _low_quantile(values: Reals, share: float = 0.5) -> Reals:
     """(rows, 1). It is one of the row's values, so that of two PMUs one stands still."""
-    place = np.maximum(np.isfinite(values).sum(axis=1) - 1, 0) // 2
+    place = (np.maximum(np.isfinite(values).sum(axis=1) - 1, 0) * share).astype(np.intp)
     return np.asarray(np.sort(values, axis=1)[np.arange(len(values)), place, None])

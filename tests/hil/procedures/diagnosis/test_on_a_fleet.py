@@ -10,6 +10,11 @@ from hil.diagnosis.stretches import judged_percent, stretches_of
 from tests.hil.procedures.diagnosis.captures import answer, by_station
 from tests.hil.procedures.diagnosis.formulas import fleet, only
 from tests.outside import ons
+from tests.outside.feeders import cloud, write_feeder
+from tests.outside.from_opendss import opendss_truth
+from tests.outside.from_pandapower import pandapower_truth
+from tests.outside.judging import judge
+from tests.outside.pmus import measure
 
 
 def with_status(diagnoses, *statuses):
@@ -127,3 +132,17 @@ def test_angles_alone_blame_a_clock_only_for_what_no_flow_makes(tmp_path, step_u
     options = hil.ReadOptions(columns=tmp_path / "map.toml", nominal_hz=60)
     result = hil.clock(tmp_path / "a.csv", options=options)
     assert result.table("pmus").status.tolist() == ["healthy", "healthy", status, "healthy"]
+
+
+def test_a_stiff_bus_is_not_blamed_for_a_cloud_whose_magnitudes_show_late(tmp_path):
+    truth = opendss_truth(write_feeder(tmp_path, 1), seed=1, seconds=26, course=cloud(12, ramp_s=6))
+    for seed in range(701, 705):
+        assert judge(measure(truth, ["plant", "source", "n7", "n9"], seed=seed), currents=False).failed == []
+
+
+def test_noisy_voltages_that_jump_at_a_trip_fail_nobody(tmp_path):
+    keys = {"event_s": 15.41, "trip_line": (25, 26), "dispatch": 0.1, "solves_per_s": 0.2}
+    truth = pandapower_truth("case39", tmp_path, seed=104, **keys)
+    for seed in range(801, 805):
+        measured = measure(truth, [8, 9, 13, 36, 14, 2, 20, 4, 12, 28, 7, 33, 11], seed=seed)
+        assert judge(measured, currents=False).failed == []
