@@ -205,10 +205,7 @@ class Segment:
         # A small change may have been a load's, unless it lasts and is very clear.
         least_us = 0.0 if self._jump else min(2 * FAULT_SIGMAS * ramp.sigma_us, self.budget_us / 2)
         is_faint = peak_us < max(LEAST_FAULT_US / 2, least_us) or (has_returned and self.is_slight)
-        # A load moves to a new level, and noise may hide its magnitude. A clock runs off for longer.
-        unseen_us = min(ANGLE_OVER_MAGNITUDE * FAULT_SIGMAS * self.sigma_us, self.budget_us)
-        has_settled = event.end_s is not None and not has_returned and self._largest_us < unseen_us
-        if (is_new and (is_open or is_faint)) or (has_settled and not self._jump) or self._swings(peak_us):
+        if (is_new and (is_open or is_faint)) or self._may_be_a_load(event) or self._swings(peak_us):
             event = replace(
                 event,
                 kind="suspect",
@@ -217,6 +214,20 @@ class Segment:
                 else max(self.error_us, self._peak_us(), key=abs),
             )
         self.event = event
+
+    def _may_be_a_load(self, event: Event) -> bool:
+        """It moved gradually to a new level, and by so little that noise would hide a load's magnitude."""
+        unseen_us = min(ANGLE_OVER_MAGNITUDE * FAULT_SIGMAS * self.sigma_us, self.budget_us)
+        if self._jump or self._largest_us > unseen_us or self._has_returned():
+            return False
+        if event.kind != "step":
+            return event.end_s is not None
+        since_s = self._blocks.time_s - event.start_s
+        near = np.abs(since_s) < 1
+        share = (self._blocks.error_us[near] - self._baseline_us) / (event.size or 1.0)
+        shapes = (since_s[near] > 0, np.clip(since_s[near] + MID_SECOND, 0, 1))
+        as_a_step, as_a_ramp = (np.square(share - each).sum() for each in shapes)
+        return bool(as_a_ramp < as_a_step)
 
     def _swings(self, peak_us: float) -> bool:
         """A generator's angle goes to and fro, by amounts that nothing else need show through the noise."""

@@ -624,6 +624,11 @@ def _margins():
             edit=rounded, off_hz=lambda t, h=hz: h + 0 * t, noise=1e-6, current=None, at=(0, 2, 4), walk=3e-3
         )
         yield f"margin: rounded angles that creep at {hz} Hz", Case(scene, seeds=3)
+    for length_s in (1, 6):
+        scene = Scene(
+            clock_us=lambda t, s=length_s: 12 * only(2) * ramp(t, 8, s), noise=1e-3, current=None, seconds=22
+        )
+        yield f"margin: a load that noise hides moves one angle in {length_s} s", Case(scene, seeds=2)
 
 
 _FAMILIES = (
