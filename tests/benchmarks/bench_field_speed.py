@@ -153,9 +153,9 @@ class Fleet:
 
 def _clock_on(pmus, seconds, progress):
     with mock.patch(
-        f"{clock.__module__}.open_sources", return_value=Sources([Fleet(pmus, seconds)], live=True)
+        "hil.diagnosis.fleet_reading.open_sources", return_value=Sources([Fleet(pmus, seconds)], live=True)
     ):
-        clock("tcp://fleet", progress=progress)
+        clock("tcp://fleet", progress=progress, jobs=1)
 
 
 def _pace_of_clock(pmus):
