@@ -52,7 +52,8 @@ def _first_wrong(name, factor, cases):
     assert "estimator.field.thresholds" not in sys.modules
     SourceFileLoader.get_code = get_code
     warnings.simplefilter("ignore")
-    from tests.hil.diagnosis.cases import CASES, STILL_WRONG, wrong_answers
+    from tests.hil.diagnosis.answers import wrong_answers
+    from tests.hil.diagnosis.cases import CASES, STILL_WRONG
 
     for case in CASES if cases is None else [each for each in CASES if any(words in each for words in cases)]:
         try:

@@ -1,6 +1,7 @@
 import pytest
 
-from tests.hil.diagnosis.cases import CASES, STILL_WRONG, wrong_answers
+from tests.hil.diagnosis.answers import wrong_answers
+from tests.hil.diagnosis.cases import CASES, STILL_WRONG
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name not in STILL_WRONG])
