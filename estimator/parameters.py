@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-
-from estimator.linear_model import Reals
+from numpy.typing import NDArray
 
 
 @dataclass(frozen=True)
@@ -21,8 +20,8 @@ class Noise:
         ValueError: A value is negative or not finite, or a frame's noise is zero.
     """
 
-    magnitude: float | Reals = 1e-3
-    angle_rad: float | Reals = 1e-3
+    magnitude: float | NDArray[np.float64] = 1e-3
+    angle_rad: float | NDArray[np.float64] = 1e-3
     skew_rad_s: float = 1e-2
     offset_rad: float = 2e-4
 

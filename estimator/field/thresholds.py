@@ -9,8 +9,6 @@ import math
 from functools import cache
 from statistics import NormalDist
 
-from scipy.special import chdtri
-
 TVE_LIMIT = 0.01  # IEEE C37.118.1: as an angle, 10 mrad
 FALSE_ALARMS_PER_HOUR = 0.01  # chosen: of one sound PMU, in each family of tests, if its noise were Gaussian
 
@@ -22,6 +20,8 @@ def threshold_sigmas(tests_per_second: float) -> float:
 
 @cache
 def chi_squared_limit(freedom: int, tests_per_second: float) -> float:
+    from scipy.special import chdtri  # slow to load, and a process that only screens needs none
+
     return float(chdtri(max(freedom, 1), FALSE_ALARMS_PER_HOUR / (3600 * tests_per_second)))
 
 

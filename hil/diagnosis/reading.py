@@ -13,10 +13,8 @@ from hil.errors import BenchError, InputError, listed
 from hil.results.check import Check, Verdict
 from hil.results.result import Result
 from hil.sources.opening import Sources, fleet_batches
-from hil.sources.reading.part import Unread
 from hil.sources.streams.align import voltage_choice
 from hil.sources.streams.fleet_block import FleetBlock
-from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.samples import Station
 from hil.sources.streams.windows import Aligner
 from pmu_emulator.timing import NS_PER_S
@@ -87,20 +85,6 @@ class NotJudged:
     bars_pass: bool  # it was never looked at. The stamps of frames that were left out have been
 
 
-@dataclass(frozen=True)
-class _Told:
-    """As `Sources` that have been read to their end."""
-
-    live: bool
-    stations: tuple[Station, ...]
-    notes: list[str]
-    unread: list[Unread]
-    streams: list[StreamHealth]
-
-    def health(self) -> list[StreamHealth]:
-        return self.streams
-
-
 class Reading:
     """One pass over the sources. The counts and notes are final when the windows have ended.
 
@@ -119,7 +103,7 @@ class Reading:
         batches: Iterable[list[FleetBlock]] | None = None,
     ) -> None:
         self._batches = fleet_batches(sources) if batches is None else batches
-        self._sources: Sources | _Told = sources
+        self._sources = sources
         self._specs, self._channel, self._plan = specs, channel, plan
         self.stations = list(base_volts)
         one_receiver = sources.live or len(sources.parts) == 1
@@ -140,10 +124,10 @@ class Reading:
             if progress:
                 progress(1)
 
-    def detach(self) -> None:
-        """Keep only what the sources have told, so that this can be sent to another process."""
-        sources, self._batches = self._sources, ()
-        self._sources = _Told(sources.live, sources.stations, sources.notes, sources.unread, sources.health())
+    @property
+    def share_read(self) -> float | None:
+        """Of files, from 0 to 1."""
+        return None if self._sources.live else self._sources.progress
 
     @property
     def all_stations(self) -> tuple[Station, ...]:

@@ -4,10 +4,9 @@ import multiprocessing
 import os
 import signal
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -27,11 +26,8 @@ WORKER_DIED = (
     "a worker process died: out of memory, or a script without `if __name__ == '__main__':`; try one job"
 )
 _SCHEDULER_TIMEOUT_S = 10
-WORTH_A_WORKER_S = (
-    0.1  # of items done in this process. Less is a small file, done before a worker has started
-)
 _ITEMS_A_WORKER = 2  # one in hand and one waiting, so that it is never idle
-_ITEMS_DONE_AHEAD = 2  # by this process, while it waits for a worker
+_MOST_THREADS = 2  # they parse as quickly as one consumer can follow; more would only hold memory
 
 
 def parallel_map(
@@ -51,22 +47,26 @@ def parallel_map(
 
 
 class Workers:
-    """Processes, or a Dask cluster, that work ahead of a sequential consumer. For a `with` block.
+    """Threads, or a Dask cluster, that work ahead of a sequential consumer. For a `with` block.
 
-    This process counts as one of the `jobs`: it takes items itself while it would otherwise wait.
+    The consumer counts as one of the `jobs`. Threads suit work that releases the GIL, as pyarrow's does.
     """
 
     def __init__(self, jobs: int | None = None, scheduler: str | None = None) -> None:
         self._scheduler, self._stack = scheduler, ExitStack()
-        self._count = 0 if multiprocessing.current_process().daemon else worker_count(jobs) - 1
-        self._submit: Callable[[Callable[[], Any]], Future[Any]] | None = None
-        self._worked_s = 0.0
+        self._count = min(worker_count(jobs) - 1, _MOST_THREADS)
 
     def __enter__(self) -> Self:
+        self._submit: Callable[[Callable[[], Any]], Future[Any]]
         if self._scheduler is not None:
             client = self._stack.enter_context(_client(self._scheduler))
             self._count = max(sum(client.nthreads().values()), 1)
             self._submit = partial(client.submit, pure=False)
+        elif self._count:
+            threads = ThreadPoolExecutor(self._count)
+            self._stack.callback(threads.shutdown, cancel_futures=True)
+            self._submit = threads.submit
+        # Threaded BLAS sums in another order, and is no quicker on matrices as small as a second's.
         self._stack.enter_context(threadpool_limits(1))
         return self
 
@@ -79,28 +79,12 @@ class Workers:
 
     def _ahead(self, calls: Iterator[Callable[[], Outcome]]) -> Iterator[Outcome]:
         pending: deque[Future[Outcome]] = deque()
-        most_sent = _ITEMS_A_WORKER * self._count
-        while True:
-            has_room = len(pending) < most_sent + _ITEMS_DONE_AHEAD
-            submit = self._submit if sum(not each.done() for each in pending) < most_sent else None
-            would_wait = not pending or not (pending[0].done() or self._scheduler)
-            if has_room and (submit or would_wait) and (call := next(calls, None)):
-                pending.append(submit(partial(_unthreaded, call)) if submit else self._done_here(call))
-            elif pending:
+        for call in calls:
+            pending.append(self._submit(call))
+            if len(pending) > _ITEMS_A_WORKER * self._count:
                 yield pending.popleft().result()
-            else:
-                return
-
-    def _done_here(self, call: Callable[[], Outcome]) -> Future[Outcome]:
-        future, start_s = Future[Outcome](), time.perf_counter()
-        try:
-            future.set_result(call())
-        except Exception as error:
-            future.set_exception(error)
-        self._worked_s += time.perf_counter() - start_s
-        if self._submit is None and self._worked_s >= WORTH_A_WORKER_S:
-            self._submit = self._stack.enter_context(_pool(self._count)).submit
-        return future
+        while pending:
+            yield pending.popleft().result()
 
 
 def _calls(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Callable[[], Outcome]]:
@@ -114,11 +98,6 @@ def _calls(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterat
 
 def _raise(error: Exception) -> Any:
     raise error
-
-
-def _unthreaded(call: Callable[[], Outcome]) -> Outcome:
-    with threadpool_limits(1):
-        return call()
 
 
 def worker_count(jobs: int | None) -> int:

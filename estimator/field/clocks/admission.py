@@ -12,7 +12,6 @@ from estimator.interface import Window
 @dataclass(frozen=True)
 class Admitted:
     kept: Mask  # (frames, PMUs)
-    magnitude: Reals  # (frames, PMUs), NaN where not kept
     filler: Indices  # (PMUs,) frames that only repeat the one before
     dead: Indices  # frames too weak or too strong to have a meaningful angle
     frozen_since_s: Reals  # where it has sent nothing but filler for a second or more; else NaN
@@ -60,7 +59,6 @@ class Admission:
         kept = live & ~filler
         return Admitted(
             kept=kept,
-            magnitude=np.where(kept, magnitude, np.nan),
             filler=(filler & live).sum(axis=0),
             dead=(present & ~live).sum(axis=0),
             frozen_since_s=np.where(is_frozen & (filler & live).any(axis=0), self._changed_s, np.nan),

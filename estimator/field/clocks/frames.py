@@ -1,6 +1,7 @@
 """A window as the clock tests need it: evenly spaced, unwrapped, and in microseconds against the rest."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -55,7 +56,29 @@ class SensorHealth:
     white_noise: Reals  # of a frame, in this window; 0 where the grid's movement hides it
 
 
+@dataclass(frozen=True, kw_only=True)
+class ScreenedWindow(Window):
+    """A window after `FrameMaker.screened`. It has no `phasors`: `admittance` is all that is used of them."""
+
+    level_rad: Reals  # (PMUs,) at mid-second, against the common level
+    within_rad: Reals  # (slots, PMUs) against that level and the common rate
+    common_rad: Reals  # (slots,) the common level and rate
+    rate_rad_s: float
+    log_magnitude: Reals  # (slots, PMUs)
+    admittance: Phasors
+    wild_by: Reals  # (slots, 2, PMUs) in magnitude and angle
+    is_dead: Mask
+    noise_rad: Reals
+    is_rounded: Mask
+    health: SensorHealth  # as yet with no outliers
+    noise: NoiseLevel  # these three are the maker's, after this window
+    usual_frames: Reals
+    frames_a_second: Reals
+
+
 class FrameMaker:
+    """Most of its work is `screened`, which needs nothing from later stages, and so may run ahead of them."""
+
     def __init__(self, pmus: int, channels: Sequence[Measurement], nominal_hz: float) -> None:
         self._nominal_hz, self._us_per_rad = nominal_hz, us_per_rad(nominal_hz)
         self._currents = np.flatnonzero([each.kind == "current" for each in channels])
@@ -76,6 +99,31 @@ class FrameMaker:
 
     def make(self, window: Window, skew_ppm: Reals) -> tuple[EvenFrames, SensorHealth]:
         """For a window with frames. The skews, as far as they are known, are kept out of the common angle."""
+        own = window if isinstance(window, ScreenedWindow) else self.screened(window)
+        self._noise, self.usual_frames, self.frames_a_second = (
+            own.noise,
+            own.usual_frames,
+            own.frames_a_second,
+        )
+        within_rad, time_s = own.within_rad, np.arange(len(own.common_rad)) / len(own.common_rad) - MID_SECOND
+        # Gaps are bridged first, so that the median does not jump when one PMU misses a frame.
+        shared_rad = median(filled(within_rad - np.outer(time_s, skew_ppm) / self._us_per_rad, hold=True).T)
+        shared_rad[np.isnan(within_rad).all(axis=1)] = np.nan
+        frames = EvenFrames(
+            second=window.second,
+            angle_us=(own.level_rad + within_rad - shared_rad[:, None]) * self._us_per_rad,
+            common_us=(own.common_rad + shared_rad) * self._us_per_rad,
+            magnitude_us=own.log_magnitude * self._us_per_rad,
+            admittance=own.admittance,
+            noise_us=own.noise_rad * abs(self._us_per_rad),
+            rounding_us=own.is_rounded * np.radians(TABLE_RESOLUTION_DEG) * abs(self._us_per_rad),
+            frequency_hz=self._nominal_hz + own.rate_rad_s / (2 * np.pi),
+        )
+        outliers = _outliers(time_s, own.wild_by, skew_ppm / self._us_per_rad) * ~own.is_dead
+        return frames, replace(own.health, outliers=outliers)
+
+    def screened(self, window: Window) -> ScreenedWindow:
+        """For a window with frames. Another maker, given all of these, makes just what this one would."""
         admitted = self.admission.add(window, self._rate_rad_s)
         kept, pmus = admitted.kept, admitted.kept.shape[1]
         voltage = np.where(kept, window.voltage_pu, np.nan)
@@ -88,7 +136,7 @@ class FrameMaker:
         slot = np.minimum(np.round(window.time_s * self._slots).astype(np.intp), self._slots - 1)
         time_s = np.arange(self._slots) / self._slots - MID_SECOND
         found = screen(
-            _in_slots(np.hstack([np.log(admitted.magnitude), within_rad]), slot, self._slots), RESOLUTION
+            _in_slots(np.hstack([np.log(np.abs(voltage)), within_rad]), slot, self._slots), RESOLUTION
         )
         wild_by = found.wild_by.reshape(self._slots, 2, pmus)
         noise, movement = found.noise.reshape(2, pmus), found.movement.reshape(2, pmus)
@@ -105,30 +153,36 @@ class FrameMaker:
             time_s, own_rad_s - rate_rad_s
         )
         level_rad = self._unwrapped(window.second, level_rad, rate_rad_s, own_rad_s - rate_rad_s)
-        # Gaps are bridged first, so that the median does not jump when one PMU misses a frame.
-        shared_rad = median(filled(within_rad - np.outer(time_s, skew_ppm) / self._us_per_rad, hold=True).T)
-        shared_rad[np.isnan(within_rad).all(axis=1)] = np.nan
-        assert window.phasors is not None
-        admittance = window.phasors[:, self._currents] / voltage[:, self.pmu_of_current]
-        frames = EvenFrames(
+        admittance = np.empty((len(voltage), 0), complex)
+        if window.phasors is not None:
+            admittance = window.phasors[:, self._currents] / voltage[:, self.pmu_of_current]
+        return ScreenedWindow(
             second=window.second,
-            angle_us=(level_rad + within_rad - shared_rad[:, None]) * self._us_per_rad,
-            common_us=(self._common_rad + rate_rad_s * time_s + shared_rad) * self._us_per_rad,
-            magnitude_us=np.where(usable, found.values[:, :pmus], np.nan) * self._us_per_rad,
+            time_s=window.time_s,
+            voltage_pu=window.voltage_pu,
+            unlocked=window.unlocked,
+            level_rad=level_rad,
+            within_rad=within_rad,
+            common_rad=self._common_rad + rate_rad_s * time_s,
+            rate_rad_s=rate_rad_s,
+            log_magnitude=np.where(usable, found.values[:, :pmus], np.nan),
             admittance=np.where(
                 usable[:, self.pmu_of_current], _in_slots(admittance, slot, self._slots), np.nan
             ),
-            noise_us=zeroed(np.fmax(self.noise[1], white_noise[1])) * abs(self._us_per_rad),
-            rounding_us=self._is_rounded * np.radians(TABLE_RESOLUTION_DEG) * abs(self._us_per_rad),
-            frequency_hz=self._nominal_hz + rate_rad_s / (2 * np.pi),
+            wild_by=wild_by,
+            is_dead=is_dead,
+            noise_rad=zeroed(np.fmax(self.noise[1], white_noise[1])),
+            is_rounded=self._is_rounded.copy(),
+            health=SensorHealth(
+                admitted=replace(admitted, dead=admitted.dead + is_dead * kept.sum(axis=0)),
+                kept=kept & meaningful,
+                outliers=np.zeros(pmus, np.intp),
+                white_noise=white_noise.max(axis=0) * ~is_dead,
+            ),
+            noise=copy(self._noise),
+            usual_frames=self.usual_frames,
+            frames_a_second=self.frames_a_second,
         )
-        health = SensorHealth(
-            admitted=replace(admitted, dead=admitted.dead + is_dead * kept.sum(axis=0)),
-            kept=kept & meaningful,
-            outliers=_outliers(time_s, wild_by, skew_ppm / self._us_per_rad) * ~is_dead,
-            white_noise=white_noise.max(axis=0) * ~is_dead,
-        )
-        return frames, health
 
     def _is_switched_off(self, noise: Reals) -> Mask:
         """No rating is known, so a line that was never live is told by the rest of the fleet."""

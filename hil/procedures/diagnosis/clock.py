@@ -1,17 +1,20 @@
 """`pmu-hil clock`: each PMU's clock, with no model of the grid."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from importlib import import_module
 from itertools import chain
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from threadpoolctl import threadpool_limits
-
-from hil.diagnosis.fleet_reading import FleetRequest, FleetStart, FleetWindows
+from estimator.field.settings import FieldSettings
+from estimator.interface import Window
+from hil.diagnosis.fleet_reading import FleetRequest, FleetStart, read_fleet
 from hil.diagnosis.late_stations import has_voltage
 from hil.diagnosis.reading import (
     Progress,
+    Reading,
     Specs,
     as_list,
     check_figures,
@@ -21,10 +24,14 @@ from hil.diagnosis.reading import (
     stated_nominal_hz,
 )
 from hil.errors import InputError
-from hil.procedures.diagnosis.sharing import fleet_messages
+from hil.procedures.diagnosis.sharing import Setup, history_of, is_shared
+from hil.procedures.parallel import Workers
 from hil.results.result import Result
 from hil.sources.opening import ReadOptions
 from hil.sources.streams.samples import Station
+
+if TYPE_CHECKING:
+    from hil.diagnosis.history import History
 
 
 def clock(
@@ -59,7 +66,7 @@ def clock(
         options: How to read what a file does not say about itself.
         progress: Told of each second of data that is done.
         share_read: Told now and then how much of the files has been read, from 0 to 1.
-        jobs: The number of processes; None is every core. A script that asks for more than one needs
+        jobs: The number of cores; None is all. A script that asks for more than one needs
             `if __name__ == "__main__":`. No result depends on it.
         scheduler: The address of a Dask scheduler, whose workers see the files under the same paths.
 
@@ -80,49 +87,51 @@ def clock(
     groups = [group.split(",") if isinstance(group, str) else group for group in same_clock]
     wanted = [*chain(*groups), *filter(None, [reference])]
     request = FleetRequest(specs, duration_s, options, channel, ignore_host_clock, wanted)
-    # On one thread, since threaded BLAS sums in another order, and is no quicker on matrices this small.
-    with fleet_messages(request, jobs, scheduler) as messages, ExitStack() as stack:
-        # These load while the reader starts.
-        from estimator.field import FieldSettings
-        from hil.diagnosis.findings import Diagnosis
-        from hil.diagnosis.pipeline import Pipeline
-        from hil.diagnosis.report import result_of
+    starts: list[FleetStart] = []
+    notes: list[str] = []
 
-        stack.enter_context(threadpool_limits(1))
-        for message in messages:
-            if isinstance(message, FleetStart):
-                names = [station.name for station in message.stations]
-                nominal_hz, notes = assumed_nominal_hz(message.stations, frequency_hz)
+    def messages(read: Iterator[FleetStart | Window]) -> Iterator[Setup | Window]:
+        for each in read:
+            if isinstance(each, FleetStart):
+                starts[:], names = [each], each.reading.stations
+                nominal_hz, notes[:] = assumed_nominal_hz(each.stations, frequency_hz)
                 check_frequency(frequency_hz, nominal_hz)
                 trusted = None if reference is None else names.index(named(reference, names, "--reference"))
                 settings = FieldSettings(
                     frequency_hz=frequency_hz, reference=trusted, same_clock=clock_groups(same_clock, names)
                 )
-                pipeline = Pipeline(names, nominal_hz, settings, message.plan)
-            elif isinstance(message, FleetWindows):
-                for window in message.windows:
-                    pipeline.update(window)
-                    if progress:
-                        progress(1)
-                if share_read and message.share_read is not None:
-                    share_read(message.share_read)
-            else:
-                reading = message
-    reading.require_frames()
-    history = pipeline.history
-    history.stamps, history.aligner = reading.stamps, reading.aligner
-    unread = [
-        Diagnosis(each.name, "no_data", _why_unread(each))
-        for each in reading.all_stations
-        if each.name not in names
-    ]
-    result = result_of(f"Clocks in {reading.title}", history, reading, skew_limit_ppm, unread=unread)
-    result = reading.with_unread(replace(result, notes=[*result.notes, *notes]))
+                yield Setup(names, nominal_hz, settings, each.plan)
+                continue
+            yield each
+            if progress:
+                progress(1)
+            if share_read and (share := starts[0].reading.share_read) is not None:
+                share_read(share)
+        import_module("hil.diagnosis.report")  # while another process judges the last windows
+
+    with Workers(jobs, scheduler) as workers, ExitStack() as stack:
+        history = history_of(messages(read_fleet(request, stack, workers.map)), is_shared(specs, jobs))
+        result = _result(history, starts[0].reading, skew_limit_ppm, notes)
     if corrected is None:
         return result
     from hil.procedures.diagnosis.corrections import with_corrected_file
 
     return with_corrected_file(result, history, specs, corrected, duration_s, options)
+
+
+def _result(history: "History", reading: Reading, skew_limit_ppm: float | None, notes: list[str]) -> Result:
+    from hil.diagnosis.findings import Diagnosis
+    from hil.diagnosis.report import result_of
+
+    reading.require_frames()
+    history.stamps, history.aligner = reading.stamps, reading.aligner
+    unread = [
+        Diagnosis(each.name, "no_data", _why_unread(each))
+        for each in reading.all_stations
+        if each.name not in history.stations
+    ]
+    result = result_of(f"Clocks in {reading.title}", history, reading, skew_limit_ppm, unread=unread)
+    return reading.with_unread(replace(result, notes=[*result.notes, *notes]))
 
 
 def _why_unread(station: Station) -> str:

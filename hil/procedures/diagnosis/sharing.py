@@ -1,42 +1,81 @@
 """Who does what when `clock` has several jobs.
 
-    workers: parse slabs of a CSV file -> a reader: decodes, checks stamps, aligns -> this process: judges
+    threads, or a Dask cluster     parse a CSV file, a slab of time each
+    this process                   decodes, checks the stamps, aligns and screens
+    a second process               relates the clocks, and follows their faults
 
-The last two stages each see all the data in order, so no verdict can depend on the number of jobs.
+The last two each see all the data in order, so no verdict can depend on the number of jobs. Judging is not
+shared by time, since a clock is held against its first second and a fault may last for hours.
 """
 
 import multiprocessing
-from collections.abc import Generator, Iterator
-from contextlib import AbstractContextManager, closing, suppress
-from functools import partial
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from hil.diagnosis.fleet_reading import FleetMessage, FleetRequest, read_fleet
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from estimator.field.clocks.frames import FrameMaker
+from estimator.field.settings import FieldSettings
+from estimator.interface import Window
+from hil.diagnosis.channels import ChannelPlan
 from hil.errors import InputError
-from hil.procedures.parallel import Workers, worker_count
-from hil.procedures.producer import produced_apart
+from hil.procedures.consumer import consumed_apart
+from hil.procedures.parallel import worker_count
 from hil.sources.client.address import is_url
 from hil.sources.reading.files import list_files
 
-WORTH_A_READER_BYTES = 8 * 2**20  # less is read in the time that a process takes to start
+if TYPE_CHECKING:
+    from hil.diagnosis.history import History
+
+WORTH_A_PROCESS_BYTES = 16 * 2**20  # less is judged in the time that a process takes to start
 
 
-def fleet_messages(
-    request: FleetRequest, jobs: int | None, scheduler: str | None
-) -> AbstractContextManager[Iterator[FleetMessage]]:
-    others = worker_count(jobs) - 1
-    if others and not multiprocessing.current_process().daemon and _is_long(request):
-        return produced_apart(partial(_read, request, others, scheduler))
-    return closing(_read(request, 1, scheduler))
+@dataclass(frozen=True)
+class Setup:
+    """Any windows so far are void. Those that follow are for a pipeline with these arguments."""
+
+    stations: list[str]
+    nominal_hz: float
+    settings: FieldSettings
+    plan: ChannelPlan
 
 
-def _read(request: FleetRequest, jobs: int, scheduler: str | None) -> Generator[FleetMessage]:
-    with Workers(jobs, scheduler) as workers:
-        yield from read_fleet(request, workers.map)
-
-
-def _is_long(request: FleetRequest) -> bool:
-    names = [str(spec) for spec in request.specs]
+def is_shared(specs: Sequence[str | Path], jobs: int | None) -> bool:
+    names = [str(spec) for spec in specs]
+    if worker_count(jobs) == 1 or multiprocessing.current_process().daemon or any(map(is_url, names)):
+        return False
     with suppress(InputError, OSError):  # opening them says what is wrong
-        if not any(map(is_url, names)):
-            return sum(path.stat().st_size for path in list_files(names).paths) >= WORTH_A_READER_BYTES
+        return sum(path.stat().st_size for path in list_files(names).paths) >= WORTH_A_PROCESS_BYTES
     return False
+
+
+def history_of(messages: Iterator[Setup | Window], is_shared: bool) -> "History":
+    return consumed_apart(_judged, _screened(messages)) if is_shared else _judged(messages)
+
+
+def _screened(messages: Iterable[Setup | Window]) -> Iterator[Setup | Window]:
+    for each in messages:
+        if isinstance(each, Setup):
+            maker = FrameMaker(len(each.stations), each.plan.measurements, each.nominal_hz)
+        elif np.isfinite(each.voltage_pu).any():
+            with np.errstate(invalid="ignore", divide="ignore"):  # NaN is "missing"
+                screened = maker.screened(each)
+            yield screened
+            continue
+        yield each
+
+
+def _judged(messages: Iterator[Setup | Window]) -> "History":
+    from hil.diagnosis.pipeline import Pipeline  # in a second process, it loads while the files are opened
+
+    with threadpool_limits(1):
+        for each in messages:
+            if isinstance(each, Setup):
+                pipeline = Pipeline(each.stations, each.nominal_hz, each.settings, each.plan)
+            else:
+                pipeline.update(each)
+    return pipeline.history

@@ -1,14 +1,13 @@
 import itertools
 import math
 import operator
-import os
 import subprocess
 import sys
+import threading
 
 import pytest
 
 from hil.errors import InputError
-from hil.procedures import parallel
 from hil.procedures.parallel import Workers, parallel_map
 
 FACTORIALS = [1, 1, 2, 6, 24, 120]
@@ -42,8 +41,7 @@ def test_a_scheduler_without_dask_says_what_to_install(monkeypatch):
         list(parallel_map(math.factorial, [1], scheduler="tcp://127.0.0.1:1"))
 
 
-def test_workers_keep_the_order_and_a_bounded_lead_and_errors_come_in_their_turn(monkeypatch):
-    monkeypatch.setattr(parallel, "WORTH_A_WORKER_S", 0)
+def test_workers_keep_the_order_and_a_bounded_lead_and_errors_come_in_their_turn():
     numbers = itertools.count()
 
     def broken():
@@ -58,12 +56,7 @@ def test_workers_keep_the_order_and_a_bounded_lead_and_errors_come_in_their_turn
             assert [next(results) for _ in range(6)] == FACTORIALS
             with pytest.raises(error):
                 next(results)
-        assert set(workers.map(operator.call, [os.getpid] * 6)) - {os.getpid()}
-
-
-def test_short_work_starts_no_process():
-    with Workers(2) as workers:
-        assert set(workers.map(operator.call, [os.getpid] * 6)) == {os.getpid()}
+        assert threading.get_ident() not in workers.map(operator.call, [threading.get_ident] * 6)
 
 
 def test_a_malformed_address_is_refused_before_a_client_is_made(monkeypatch):

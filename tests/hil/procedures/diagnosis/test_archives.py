@@ -102,12 +102,15 @@ def test_cutting_a_capture_anywhere_changes_nothing(tmp_path, seed):
 
 
 def test_the_number_of_jobs_changes_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(sharing, "WORTH_A_READER_BYTES", 0)
-    data, _ = faulty_fleet(np.random.default_rng(7))
+    """With all that screening remembers or sets aside, and a late station, for which judging begins again."""
+    monkeypatch.setattr(sharing, "WORTH_A_PROCESS_BYTES", 0)
+    data = faulty_fleet(np.random.default_rng(7))[0].with_clock_error(2, lambda t: 20 * (t % 1))
+    data.phasors[200:300, 3] = data.phasors[199, 3]
+    data.phasors[[400, 500], 4] *= 1.05
+    data.phasors[600:660] = np.nan
     for second in range(0, SECONDS, 5):
-        write_table(
-            tmp_path / f"{second}.csv", [wide_table(data.frames(slice(second * RATE, (second + 5) * RATE)))]
-        )
+        part = data.frames(slice(second * RATE, (second + 5) * RATE)).pmus(range(PMUS - (second < 10)))
+        write_table(tmp_path / f"{second}.csv", [wide_table(part)])
     assert clock(tmp_path, jobs=3).to_json() == clock(tmp_path, jobs=1).to_json()
 
 
@@ -160,7 +163,7 @@ def test_a_long_reading_tells_the_time_left(cli, tmp_path, monkeypatch):
 
 
 def test_the_reader_starts_without_the_heavy_libraries():
-    script = "import sys, hil.procedures.diagnosis.sharing; print(*sys.modules)"
+    script = "import sys, hil.procedures.diagnosis.clock; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"scipy", "pandas", "pydantic", "matplotlib"} & set(loaded)
 
