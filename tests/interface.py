@@ -12,7 +12,7 @@ import typer
 from hil.cli.main import app
 
 PUBLIC_MODULES = ("hil", "estimator", "pmu_emulator.c37118")
-FOR_THE_COMMAND_LINE = ("progress", "watch", "keep_bytes", "mapper", "share_read")
+FOR_THE_COMMAND_LINE = ("progress", "watch", "keep_bytes", "mapper", "late_rows", "share_read")
 RELEASED = Path(__file__).with_name("released_interface.txt")
 
 

@@ -3,15 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from estimator.interface import Window
 from hil.diagnosis.channels import ChannelPlan
 from hil.diagnosis.stamps import StampCheck
 from hil.errors import BenchError, InputError, listed
-from hil.results.check import Check, Verdict
-from hil.results.result import Result
 from hil.sources.opening import Sources, fleet_batches
 from hil.sources.streams.align import voltage_choice
 from hil.sources.streams.fleet_block import FleetBlock
@@ -105,7 +103,7 @@ class Reading:
         self._batches = fleet_batches(sources) if batches is None else batches
         self._sources = sources
         self._specs, self._channel, self._plan = specs, channel, plan
-        self.stations = list(base_volts)
+        self.stations, self.is_live = list(base_volts), sources.live
         one_receiver = sources.live or len(sources.parts) == 1
         self.aligner = Aligner(
             base_volts,
@@ -169,27 +167,20 @@ class Reading:
         return notes
 
     def not_judged(self) -> list[NotJudged]:
-        """All input that is in no window."""
+        """All input that is in no window, but for single frames with a stray or repeated stamp."""
         found = []
         for each in self._sources.unread:
             start_s, end_s = (None if ns is None else ns / NS_PER_S for ns in (each.start_ns, each.end_ns))
-            reason = f"{each.source if self._sources.live else Path(each.source).name}: {each.reason}"
+            reason = f"{each.source if self.is_live else Path(each.source).name}: {each.reason}"
             for name in each.stations or [None]:
                 found.append(NotJudged(name, start_s, end_s, each.frames, reason, bars_pass=True))
-        for what, counts in self._left_out().items():
-            found += [
-                NotJudged(name, None, None, n, what, bars_pass=False) for name, n in counts.items() if n
-            ]
+        for reason, counts in (
+            ("frames that came late, or were stamped behind the others'", self.aligner.late_frames),
+            ("frames that were stamped ahead of the others'", self.aligner.early_frames),
+        ):
+            for column, spans in counts.spans.items():
+                found += [NotJudged(self.stations[column], *span, None, reason, False) for span in spans]
         return found
-
-    def with_unread(self, result: Result) -> Result:
-        """What was not looked at cannot pass: if there is any, an inconclusive check says what."""
-        reasons = list(dict.fromkeys(each.reason for each in self.not_judged() if each.bars_pass))
-        if not reasons or result.checks is None:
-            return result
-        detail = f"not judged: {listed(reasons)}"
-        check = Check("all input was read", None, None, "", Verdict.INCONCLUSIVE, detail, "completeness")
-        return replace(result, checks=[*result.checks, check])
 
     def _left_out(self) -> dict[str, Mapping[str, int]]:
         return {

@@ -20,6 +20,7 @@ from hil.diagnosis.reading import Reading
 from hil.diagnosis.series import clock_series
 from hil.diagnosis.stretches import Stretch, judged_percent, stretches_of
 from hil.diagnosis.timeline import timeline_plots
+from hil.diagnosis.unread import UnreadInput
 from hil.diagnosis.wording import instant
 from hil.errors import listed
 from hil.results.check import Verdict
@@ -57,6 +58,10 @@ def result_of(
     """`unread` are the stations that the estimator never got."""
     diagnoses, counts = [*diagnose(history), *unread], reading.frame_counts()
     stretches = [stretches_of(history, pmu, each) for pmu, each in enumerate(diagnoses)]
+    missed = UnreadInput(
+        reading.not_judged(), [each.station for each in diagnoses], stretches, reading.is_live
+    )
+    stretches = missed.stretches
     pmus = [
         {"station": each.station}
         | ({} if buses is None else {"bus": buses[each.station]})
@@ -77,7 +82,9 @@ def result_of(
     words = Table(
         "Diagnosis", ["Station", "From its frames"], [[each.station, each.text] for each in diagnoses]
     )
-    checks = None if skew_limit_ppm is None else list(checks_of(history, diagnoses, skew_limit_ppm))
+    checks = (
+        None if skew_limit_ppm is None else [*checks_of(history, diagnoses, skew_limit_ppm), *missed.checks()]
+    )
     too_skewed = {check.name for check in checks or () if check.verdict == Verdict.FAIL}
     failed = {each.station for each in diagnoses if f"skew of {each.station}" in too_skewed}
     judged = "Nothing is judged without --skew-limit."

@@ -15,6 +15,7 @@ from hil.diagnosis.observation import Sensed
 
 State = Literal["sound", "faulty", "unjudged"]
 
+NO_FRAMES = "no usable frames"
 _SEEN: dict[int, tuple[State, str]] = {
     Seen.HELD: ("sound", "it kept with its neighbours"),
     Seen.SOUND: ("sound", "it was steady, but could not be tied to its start"),
@@ -42,7 +43,7 @@ class Stretch:
 
 def stretches_of(history: History, pmu: int, diagnosis: Diagnosis) -> list[Stretch]:
     """They cover the data's seconds. `pmu` is past the end for a station that was never read."""
-    whole = Stretch(history.first_second, history.last_second + 1, "unjudged", "no usable frames")
+    whole = Stretch(history.first_second, history.last_second + 1, "unjudged", NO_FRAMES)
     if pmu >= len(history.stations) or history.last is None:
         return [whole] if history.windows else []
     layers = [whole, *_observed(history, pmu, diagnosis), *_of_findings(history, pmu, whole.end_s)]

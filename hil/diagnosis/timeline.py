@@ -63,7 +63,7 @@ def _draw(
     for row, own in zip(image, stretches, strict=True):
         for each in own:
             start, end = (np.array([each.start_s, each.end_s]) - history.first_second) * _COLUMNS / length_s
-            cells = row[int(start) : max(int(end), int(start) + 2)]
+            cells = row[int(start) : max(int(end), int(start) + 2)] if start >= 0 else row[:0]
             np.maximum(cells, states.index(each.state), out=cells)
     parts = [image[:_MOST_NAMED], image[_MOST_NAMED:]][: 1 + (len(image) > _MOST_NAMED)]
     panels = figure.subplots(

@@ -60,6 +60,10 @@ class InputTable(Protocol):
     def repeated_s(self) -> dict[int, int]:
         """Unix seconds of the local times so far that occur twice, and the later instant of each."""
 
+    @property
+    def is_cut_short(self) -> bool:
+        """Once it has been read: whether it shows that it lacks its end."""
+
     def blocks(self, key: Column, numeric: Sequence[Column]) -> Iterator[Rows]:
         """Every data row has a `key`; the `numeric` columns share one decimal mark."""
 

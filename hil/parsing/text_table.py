@@ -98,6 +98,10 @@ class TextTable(ABC):
     def repeated_s(self) -> dict[int, int]:
         return self.time_parser.repeated_s if self.time_parser else {}
 
+    @property
+    def is_cut_short(self) -> bool:
+        return "cut" in self._notes
+
     def blocks(self, key: Column, numeric: Sequence[Column]) -> Iterator[Rows]:
         self._key, self._ends_in_a_number = key, self.columns[-1] in numeric
         self.mark = self.mark or self._find_mark(numeric)

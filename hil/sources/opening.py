@@ -1,6 +1,6 @@
 """One way in for every SOURCE: live PMUs, captures, raw frames and tables."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -18,6 +18,7 @@ from hil.sources.reading.recordings import open_recordings
 from hil.sources.streams.fleet_block import FleetBlock
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.samples import Samples, Station
+from hil.sources.tables.ordering import Records
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -120,6 +121,11 @@ def fleet_batches(sources: Sources) -> Iterator[list[FleetBlock]]:
     return abreast(recordings, [part.name for part in sources.parts])
 
 
+def late_rows_of(sources: Sources) -> dict[Path, Records]:
+    """For `open_sources`. They are all known only when the sources have been read to their end."""
+    return {path: rows for path, late in sources._files.late.items() if (rows := late.kept) is not None}
+
+
 def open_sources(
     specs: str | Path | Sequence[str | Path],
     *,
@@ -127,6 +133,7 @@ def open_sources(
     options: ReadOptions | None = None,
     keep_bytes: bool = False,
     mapper: Mapper = map,
+    late_rows: Mapping[Path, Records] | None = None,
 ) -> Sources:
     """Connect to live sources, or open files.
 
@@ -136,6 +143,7 @@ def open_sources(
         options: How to read what a file does not say about itself.
         keep_bytes: Keep the bytes of live sources too, for a recorder.
         mapper: Like `map`; it may hand the parsing of tables to other processes.
+        late_rows: Those that an earlier reading found far behind their place, and this one puts there.
 
     Returns:
         The open sources, for a `with` block. Their `batches()` yields lists of `Samples`.
@@ -156,6 +164,7 @@ def open_sources(
         configurations = stored_configurations(options.configuration)
         return Sources([LiveSource(urls, configurations, duration_s, keep_bytes)], True, _unused(options))
     files = list_files(names)
+    files.known_late = late_rows or {}
     parts = open_recordings(files, options, duration_s, mapper)
     has_table = not all(isinstance(part, CaptureSource) for part in parts)
     return Sources(parts, False, files.notes + ([] if has_table else _unused(options)), files)

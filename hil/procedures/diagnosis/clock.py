@@ -24,7 +24,7 @@ from hil.diagnosis.reading import (
     stated_nominal_hz,
 )
 from hil.errors import InputError
-from hil.procedures.diagnosis.sharing import Setup, history_of, is_shared
+from hil.procedures.diagnosis.sharing import PipelineStart, history_of, is_shared
 from hil.procedures.parallel import Workers
 from hil.results.result import Result
 from hil.sources.opening import ReadOptions
@@ -90,7 +90,7 @@ def clock(
     starts: list[FleetStart] = []
     notes: list[str] = []
 
-    def messages(read: Iterator[FleetStart | Window]) -> Iterator[Setup | Window]:
+    def messages(read: Iterator[FleetStart | Window]) -> Iterator[PipelineStart | Window]:
         for each in read:
             if isinstance(each, FleetStart):
                 starts[:], names = [each], each.reading.stations
@@ -100,7 +100,7 @@ def clock(
                 settings = FieldSettings(
                     frequency_hz=frequency_hz, reference=trusted, same_clock=clock_groups(same_clock, names)
                 )
-                yield Setup(names, nominal_hz, settings, each.plan)
+                yield PipelineStart(names, nominal_hz, settings, each.plan)
                 continue
             yield each
             if progress:
@@ -131,7 +131,7 @@ def _result(history: "History", reading: Reading, skew_limit_ppm: float | None, 
         if each.name not in history.stations
     ]
     result = result_of(f"Clocks in {reading.title}", history, reading, skew_limit_ppm, unread=unread)
-    return reading.with_unread(replace(result, notes=[*result.notes, *notes]))
+    return replace(result, notes=[*result.notes, *notes])
 
 
 def _why_unread(station: Station) -> str:

@@ -200,7 +200,7 @@ def estimate(
         sections=[diagram, *result.sections, *voltage_sections(state_rows, labels)],
         facts={**result.facts, "Grid": grid.name, "Forecast": str(forecast or "the grid's own loads")},
     )
-    return with_corrected_file(reading.with_unread(result), history, specs, corrected, duration_s, options)
+    return with_corrected_file(result, history, specs, corrected, duration_s, options)
 
 
 def _classes(

@@ -35,7 +35,7 @@ WORTH_A_PROCESS_BYTES = 16 * 2**20  # less is judged in the time that a process 
 
 
 @dataclass(frozen=True)
-class Setup:
+class PipelineStart:
     """Any windows so far are void. Those that follow are for a pipeline with these arguments."""
 
     stations: list[str]
@@ -53,13 +53,13 @@ def is_shared(specs: Sequence[str | Path], jobs: int | None) -> bool:
     return False
 
 
-def history_of(messages: Iterator[Setup | Window], is_shared: bool) -> "History":
+def history_of(messages: Iterator[PipelineStart | Window], is_shared: bool) -> "History":
     return consumed_apart(_judged, _screened(messages)) if is_shared else _judged(messages)
 
 
-def _screened(messages: Iterable[Setup | Window]) -> Iterator[Setup | Window]:
+def _screened(messages: Iterable[PipelineStart | Window]) -> Iterator[PipelineStart | Window]:
     for each in messages:
-        if isinstance(each, Setup):
+        if isinstance(each, PipelineStart):
             maker = FrameMaker(len(each.stations), each.plan.measurements, each.nominal_hz)
         elif np.isfinite(each.voltage_pu).any():
             with np.errstate(invalid="ignore", divide="ignore"):  # NaN is "missing"
@@ -69,12 +69,12 @@ def _screened(messages: Iterable[Setup | Window]) -> Iterator[Setup | Window]:
         yield each
 
 
-def _judged(messages: Iterator[Setup | Window]) -> "History":
+def _judged(messages: Iterator[PipelineStart | Window]) -> "History":
     from hil.diagnosis.pipeline import Pipeline  # in a second process, it loads while the files are opened
 
     with threadpool_limits(1):
         for each in messages:
-            if isinstance(each, Setup):
+            if isinstance(each, PipelineStart):
                 pipeline = Pipeline(each.stations, each.nominal_hz, each.settings, each.plan)
             else:
                 pipeline.update(each)

@@ -1,8 +1,9 @@
 """When a capture begins and ends, and whose traffic it holds, from its two ends alone."""
 
-from collections.abc import Hashable, Iterable, Iterator
+import zlib
+from collections.abc import Generator, Hashable, Iterable, Iterator
 from contextlib import closing, suppress
-from itertools import chain
+from itertools import chain, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,6 +45,28 @@ def extent_of(path: Path, kind: Kind) -> Extent | None:
         return None
     times = np.concatenate([packets.time_ns for packets in batches])
     return Extent(int(times[0]), int(times[-1]), frozenset(chain.from_iterable(map(_senders, batches))))
+
+
+def repeated_packets(
+    former: tuple[Path, Kind], later: tuple[Path, Kind], since_ns: int, until_ns: int
+) -> int:
+    """How many packets the later capture begins with that the former ends with. Both hold that time."""
+    end = [packet for packet in _digests(*former, since_ns) if packet[0] >= since_ns]
+    with closing(_digests(*later, since_ns)) as packets:
+        start = list(takewhile(lambda packet: packet[0] <= until_ns, packets))
+    end = end[end.index(start[0]) :] if start and start[0] in end else []
+    return len(end) if start[: len(end)] == end else 0
+
+
+def _digests(path: Path, kind: Kind, since_ns: int) -> Generator[tuple[int, int]]:
+    """Each packet's time and checksum, from the batch that reaches a time."""
+    with closing(slabs_of_file(path)) as slabs, suppress(DamagedFileError):
+        head = next(slabs)
+        for packets in _batches(kind, head, chain([head], slabs)):
+            if packets.time_ns.max() >= since_ns:
+                places = zip(packets.starts.tolist(), packets.ends.tolist(), strict=True)
+                sums = (zlib.crc32(packets.buffer[start:end]) for start, end in places)
+                yield from zip(packets.time_ns.tolist(), sums, strict=True)
 
 
 def _ends(path: Path) -> tuple[bytes, bytes, bool]:

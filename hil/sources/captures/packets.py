@@ -28,6 +28,10 @@ class Packets:
     time_ns: NDArray[np.int64]
     link_types: NDArray[np.int64]
 
+    def after(self, count: int) -> "Packets":
+        arrays = self.starts, self.ends, self.time_ns, self.link_types
+        return Packets(self.buffer, *(each[count:] for each in arrays))
+
 
 class Fields:
     """Reads the same fields at many places of a buffer. Past its end there are zeros."""

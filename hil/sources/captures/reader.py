@@ -60,7 +60,9 @@ class CaptureReader:
         self._problems: list[tuple[str, str]] = []  # each with its file
         self._has_found = False
         self._file: BinaryIO | None = None
-        self.abandoned: dict[str, str] = {}  # the files whose rest could not be read, and why
+        self._last_ns: int | None = None
+        self._cut_short: list[tuple[str, str, int | None]] = []  # it matters once a later file has packets
+        self.abandoned: list[tuple[str, str, int | None]] = []  # files whose rest is missing: why, and since
 
     @property
     def notes(self) -> list[str]:
@@ -73,17 +75,20 @@ class CaptureReader:
             return 1.0
         return min(1.0, self._file.tell() / max(1, os.fstat(self._file.fileno()).st_size))
 
-    def chunks(self, path: str | Path) -> Iterator[Chunk]:
+    def chunks(self, path: str | Path, skipped: int = 0) -> Iterator[Chunk]:
+        """After its first `skipped` packets."""
         with closing(slabs_of_file(path, self._opened)) as slabs:
-            head = _head(path, slabs)
+            head, self._last_ns = _head(path, slabs), None
             try:
-                for chunk in self._chunks(path, head, chain([head], slabs)):
+                for chunk in self._chunks(path, head, chain([head], slabs), skipped):
                     self._has_found = True
                     yield chunk
             except DamagedFileError as damage:
                 self._problems.append((str(path), f"{damage}, and was read up to there"))
-                if not isinstance(damage, CutShortError):
-                    self.abandoned[str(path)] = f"it {damage}"
+                # One that lacks even its first packet has no time, and so may lie between others.
+                may_be_last = isinstance(damage, CutShortError) and self._last_ns is not None
+                files = self._cut_short if may_be_last else self.abandoned
+                files.append((str(path), f"it {damage}", self._last_ns))
 
     def finish(self) -> Iterator[Chunk]:
         """After the last file."""
@@ -107,12 +112,12 @@ class CaptureReader:
             problems.append(f"has packets of link type {links}, which were skipped as unsupported")
         return [*self._problems, *((self._name, problem) for problem in problems)]
 
-    def _chunks(self, path: str | Path, head: bytes, slabs: Iterator[bytes]) -> Iterator[Chunk]:
+    def _chunks(self, path: str | Path, head: bytes, slabs: Iterator[bytes], skipped: int) -> Iterator[Chunk]:
         match _kind(head):
             case "pcap":
-                return self._reassembled(pcap.read_pcap(head, self._joined(slabs)))
+                return self._reassembled(pcap.read_pcap(head, self._joined(slabs)), skipped)
             case "pcapng":
-                return self._reassembled(pcapng.read_pcapng(self._joined(slabs)))
+                return self._reassembled(pcapng.read_pcapng(self._joined(slabs)), skipped)
             case "raw":
                 return _raw(slabs)
             case "hex":
@@ -136,9 +141,14 @@ class CaptureReader:
         if held:
             yield b"".join(held)
 
-    def _reassembled(self, batches: Iterator[Packets]) -> Iterator[Chunk]:
+    def _reassembled(self, batches: Iterator[Packets], skipped: int) -> Iterator[Chunk]:
         self._streams.begin_file()
-        for packets in batches:
+        repeats = skipped > 0  # the last file's end, so that nothing is missing between them
+        for batch in batches:
+            packets, skipped = batch.after(skipped), max(skipped - len(batch.starts), 0)
+            if len(batch.starts):
+                self.abandoned += [] if repeats else self._cut_short
+                self._last_ns, self._cut_short = max(int(batch.time_ns[-1]), 0), []
             yield from self._streams.add(self._dissector.segments(packets))
             if segments := self._serial_lines.segments(packets):
                 yield from self._streams.add(segments)

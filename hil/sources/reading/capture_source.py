@@ -1,6 +1,6 @@
 """Consecutive pcap, pcapng or raw frame files as one source."""
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, starmap
 from pathlib import Path
@@ -38,7 +38,9 @@ class CaptureSource:
         configurations: Sequence[Configuration],
         duration_s: float | None,
         give_up: Callable[[Path, InputError], None] | None = None,
+        repeated: Mapping[Path, int] | None = None,
     ) -> None:
+        self._repeated = repeated or {}  # the first packets of each file, which the one before it had too
         self.paths, self.name = paths, recording_name(paths)
         self._configurations, self._give_up = configurations, give_up
         self._begin(duration_s, StationNames())
@@ -75,7 +77,7 @@ class CaptureSource:
 
     @property
     def unread(self) -> list[Unread]:
-        return [*starmap(Unread, self._capture.abandoned.items()), *undecoded(self.health())]
+        return [*starmap(Unread, self._capture.abandoned), *undecoded(self.health())]
 
     @property
     def capabilities(self) -> list[Configuration]:
@@ -94,7 +96,7 @@ class CaptureSource:
     def _chunks(self) -> Iterator[Chunk]:
         for done, path in enumerate(self.paths):
             try:
-                for chunk in self._capture.chunks(path):
+                for chunk in self._capture.chunks(path, self._repeated.get(path, 0)):
                     self.progress = (done + self._capture.share_of_file) / len(self.paths)
                     yield chunk
             except InputError as error:

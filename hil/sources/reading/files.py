@@ -1,7 +1,7 @@
 """The files that SOURCEs name: single ones, wildcards and folders."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -12,6 +12,7 @@ from hil.parsing.text import read_bytes
 from hil.sources.captures.reader import Kind, capture_kind
 from hil.sources.reading.part import Unread
 from hil.sources.tables.comtrade.files import is_comtrade
+from hil.sources.tables.ordering import LateRows, Records
 
 MAX_FILES = 100_000  # ten weeks of one a minute
 
@@ -31,6 +32,8 @@ class FileList:
     in_folders: set[Path] = field(default_factory=set)
     passed_over: list[Path] = field(default_factory=list)
     unread: list[Unread] = field(default_factory=list)
+    late: dict[Path, LateRows] = field(default_factory=dict)  # by each table's first file
+    known_late: Mapping[Path, Records] = field(default_factory=dict)  # from an earlier reading
 
     def give_up(self, path: Path, error: InputError, start_ns: int | None = None) -> None:
         """A file that was named must be read. One of a folder is reported, and the others are read."""

@@ -1,12 +1,12 @@
 """Sorts files into recordings, and opens each as a part."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 
 from hil.errors import InputError
 from hil.parsing.options import ReadOptions
-from hil.sources.captures.extent import Extent, extent_of
+from hil.sources.captures.extent import Extent, extent_of, repeated_packets
 from hil.sources.captures.reader import Kind
 from hil.sources.mapping import Mapper
 from hil.sources.reading.capture_source import CaptureSource, stored_configurations
@@ -33,9 +33,10 @@ def open_recordings(
             from hil.sources.reading.scenario_source import ScenarioSource
 
             parts.append(opened.enter_context(closing(ScenarioSource([path], (), duration_s))))
-        for paths in _captures({path: kind for path, kind in kinds.items() if kind}, files):
+        repeated: dict[Path, int] = {}
+        for paths in _captures({path: kind for path, kind in kinds.items() if kind}, files, repeated):
             try:
-                source = CaptureSource(paths, configurations, duration_s, files.give_up)
+                source = CaptureSource(paths, configurations, duration_s, files.give_up, repeated)
                 parts.append(opened.enter_context(closing(source)))
             except InputError as error:
                 for path in paths:
@@ -51,8 +52,11 @@ def open_recordings(
     return sorted(parts, key=lambda part: min(place[path] for path in part.paths))
 
 
-def _captures(kinds: dict[Path, Kind], files: FileList) -> Sequence[list[Path]]:
-    """Packets are timed by a receiver's clock and raw frames by the PMUs', so neither follows the other."""
+def _captures(kinds: dict[Path, Kind], files: FileList, repeated: dict[Path, int]) -> Sequence[list[Path]]:
+    """Packets are timed by a receiver's clock and raw frames by the PMUs', so neither follows the other.
+
+    `repeated` gets the number of each file's first packets that the file before it holds too.
+    """
     if len(kinds) == 1:
         return [list(kinds)]
     packets: dict[Path, Extent] = {}
@@ -66,6 +70,17 @@ def _captures(kinds: dict[Path, Kind], files: FileList) -> Sequence[list[Path]]:
                 empty.append(path)
         except InputError as error:
             files.give_up(path, error)
+    latest: dict[Hashable, Path] = {}  # by sender
+    for path, extent in sorted(packets.items(), key=lambda item: item[1][:2]):
+        for former in sorted({latest[sender] for sender in extent.senders & latest.keys()}):
+            until_ns = packets[former].last_ns
+            if extent.first_ns <= until_ns < extent.last_ns and (
+                count := repeated_packets(
+                    (former, kinds[former]), (path, kinds[path]), extent.first_ns, until_ns
+                )
+            ):
+                repeated[path], packets[path] = count, extent._replace(first_ns=until_ns)
+        latest |= dict.fromkeys(extent.senders, path)
     found = successions(packets) or ([[]] if empty else [])
     if empty:
         found[0] += empty  # read all the same, since they may be damaged rather than empty

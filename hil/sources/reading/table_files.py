@@ -16,7 +16,9 @@ from hil.sources.reading.part import SourceBlock, Unread
 from hil.sources.reading.succession import LONGEST_OVERLAP_NS, check_side_by_side, recording_name
 from hil.sources.streams.health import StreamHealth
 from hil.sources.streams.samples import Station
+from hil.sources.tables.ordering import LateRows
 from hil.sources.tables.runs import TableRun, table_runs
+from hil.sources.tables.seams import OverlapError, Seams
 from hil.sources.tables.table_source import TableSource
 from pmu_emulator.timing import NS_PER_S
 
@@ -42,17 +44,25 @@ def table_recordings(
             files.give_up(path, error)
             reported.add(path)
 
+    def open_table(run: TableRun, duration_s: float | None) -> TableSource:
+        late = files.late[run.paths[0]] = LateRows(files.known_late.get(run.paths[0]))
+        return TableSource(run.paths, run.options, duration_s, mapper, give_up, Seams(run.starts_ns), late)
+
     runs = (
-        table_runs(paths, options, give_up) if len(files.paths) > 1 else [TableRun([*paths], options, 0, 0)]
+        table_runs(paths, options, give_up)
+        if len(files.paths) > 1
+        else [TableRun(dict.fromkeys(paths, 0), options, 0, 0)]
     )
     chains: list[list[TableEntry]] = []
     latest: dict[str, list[TableEntry]] = {}  # by station
     opened: list[TableSource] = []  # the first of each chain
     with ExitStack() as on_error:
         for run in sorted(runs, key=lambda run: (run.first_ns, run.paths)):
-            open_run = partial(TableSource, run.paths, run.options, mapper=mapper, on_error=give_up)
+            open_run = partial(open_table, run)
             try:
                 table = on_error.enter_context(closing(open_run(duration_s)))
+            except OverlapError:
+                raise
             except InputError as error:
                 for path in run.paths:
                     give_up(path, error)
@@ -91,6 +101,7 @@ class TableFiles:
             self._meet(entry.stations)
         self._counts, self._done = TableCounts(), 0
         self._notes: list[str] = []
+        self._cut_short: dict[Path, int] = {}
 
     @property
     def stations(self) -> tuple[Station, ...]:
@@ -103,7 +114,14 @@ class TableFiles:
 
     @property
     def unread(self) -> list[Unread]:
-        return []  # whole files are the list's to report
+        """The time that a file lacks before the next. Whole files are the list's to report."""
+        names = tuple(station.name for station in self.stations)
+        last_ns = max((self._counts.last_ns(name) or 0 for name in names), default=0)
+        return [
+            Unread(str(path), "it is cut short", at_ns, stations=names)
+            for path, at_ns in self._cut_short.items()
+            if path != self.paths[-1] and (self._duration_s is None or at_ns < last_ns)
+        ]
 
     @property
     def progress(self) -> float:
@@ -118,6 +136,7 @@ class TableFiles:
         if table := self._table:
             self._meet(table.stations)
             self._notes, self._table = self._notes + table.notes, None
+            self._cut_short |= table.seams.cut_short
             table.close()
 
     def steps(self) -> Iterator[SourceBlock]:
@@ -135,6 +154,8 @@ class TableFiles:
             self._table = self._table or entry.open(duration_s)
             for blocks in self._table.steps():
                 yield SourceBlock([each for block in blocks for each in self._counts.counted(block)])
+        except OverlapError:
+            raise
         except InputError as error:
             for path in entry.paths:
                 self._files.give_up(path, error, entry.first_ns or None)

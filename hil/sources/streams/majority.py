@@ -38,6 +38,24 @@ class Majority:
         self._newest_latency_s = np.full(stations, np.nan)
         self._judged_latency_s = np.full(stations, np.nan)  # in each station's last window
         self._in_step = np.zeros(stations, bool)
+        self._first_latency_s = np.full(stations, np.nan)
+
+    def are_resent(self, frames: FrameTable, wait_ns: int) -> NDArray[np.bool_]:
+        """Before `note`: the frames that came over `wait_ns` late, and behind their station's later ones.
+
+        Their windows would be closed or not by the size of the blocks, so they are told by themselves.
+        """
+        firsts, resent = group_starts(frames.column), np.zeros(len(frames), bool)
+        new = firsts[self._run[frames.column[firsts]] < 0]
+        self._first_latency_s[frames.column[new]] = frames.latency_s[new]
+        if not self.has_arrivals or np.isnan(frames.latency_s).any():
+            return resent
+        is_slow = frames.latency_s > max(_median(self._first_latency_s), 0) + wait_ns / NS_PER_S
+        for column in np.unique(frames.column[is_slow]).tolist():
+            own = slice(*frames.column.searchsorted([column, column + 1]))
+            reached_ns = np.maximum(np.maximum.accumulate(frames.time_ns[own]), self._last_ns[column])
+            resent[own] = is_slow[own] & (frames.time_ns[own] < reached_ns - wait_ns)
+        return resent
 
     def note(self, frames: FrameTable, open_from_ns: int) -> Indices:
         """Take frames ordered by station, and give their runs. A station that is late holds nobody back."""

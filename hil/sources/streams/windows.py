@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from estimator.interface import Window
 from hil.sources.quality import is_locked, is_modified, is_usable
 from hil.sources.streams.align import voltage_choice
+from hil.sources.streams.frame_counts import FrameCounts
 from hil.sources.streams.gathering import (
     ABSENT,
     MISSING,
@@ -31,26 +32,6 @@ _REVIEWS_A_ROUND = 4  # each costs by the station, so their number must not grow
 # Frames kept for stations that are unheard, silent or ahead. Arrival times tell at once who is wrong.
 _MOST_HELD_OF_TABLES, _MOST_HELD_WITH_ARRIVALS = 500_000, 10_000
 _END_OF_TIME_S = 2**62 // NS_PER_S
-
-
-class FrameCounts(Mapping[str, int]):
-    """A count for each station, by its name. `array` has them by column."""
-
-    def __init__(self, columns: Mapping[str, int], array: Indices | None = None) -> None:
-        self._columns = columns
-        self.array = np.zeros(len(columns), np.int64) if array is None else array
-
-    def add(self, columns: Indices) -> None:
-        self.array += np.bincount(columns, minlength=len(self.array))
-
-    def __getitem__(self, station: str) -> int:
-        return int(self.array[self._columns[station]])
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._columns)
-
-    def __len__(self) -> int:
-        return len(self._columns)
 
 
 class _Held(NamedTuple):
@@ -113,7 +94,7 @@ class Aligner:
             self._wanted[station].append(name)
         self._owners, self._slots = np.array(places, np.int64).reshape(-1, 2).T
         self._channel, self._accept_modified, self._same_clock = channel, accept_modified, same_clock
-        self._wait_ns = round((wait_s + hold_s) * NS_PER_S)
+        self._wait_ns, self._is_held = round((wait_s + hold_s) * NS_PER_S), hold_s > 0
         self._gatherer = Gatherer(list(columns), self._wiring, int(self._slots.max(initial=-1)) + 1)
         self._strays = StrayFilter(len(columns))
         self._majority = Majority(len(columns), wait_s + _BEYOND_WAIT_S, one_receiver)
@@ -176,12 +157,15 @@ class Aligner:
     def _hold(self, frames: FrameTable | None) -> bool:
         if frames is None:
             return False
+        late = (
+            self._majority.are_resent(frames, self._wait_ns) if self._is_held else np.zeros(len(frames), bool)
+        )
         runs = self._majority.note(frames, self._first_open_second * NS_PER_S - SAME_INSTANT_NS)
         second = (frames.time_ns + SAME_INSTANT_NS) // NS_PER_S
-        late = second < self._first_open_second
+        late |= second < self._first_open_second
         if self._same_clock:
             late |= frames.latency_s > ((second + 1) * NS_PER_S + self._wait_ns - frames.time_ns) / NS_PER_S
-        self.late_frames.add(frames.column[late])
+        self.late_frames.add(frames.column[late], second[late])
         order = stable_order(second)
         if len(order := order[~late[order]]):
             self._held.append(_Held(frames, second, runs).part(order))
@@ -195,7 +179,7 @@ class Aligner:
         if (count := int(sum(map(np.count_nonzero, future)))) > most_held:
             self._held_frames -= count
             for each, dropped in zip(self._held, future, strict=True):
-                self.early_frames.add(each.frames.column[dropped])
+                self.early_frames.add(each.frames.column[dropped], each.second[dropped])
             self._held = [each.part(~it) for each, it in zip(self._held, future, strict=True) if not it.all()]
 
     def _close_before(self, second: int) -> Iterable[Window]:
@@ -227,8 +211,8 @@ class Aligner:
             else:
                 sides = self._majority.sides_of_runs(np.concatenate([each.run for each in parts]))
             if sides.any():
-                self.early_frames.add(frames.column[sides > 0])
-                self.late_frames.add(frames.column[sides < 0])
+                self.early_frames.add(frames.column[sides > 0], second)
+                self.late_frames.add(frames.column[sides < 0], second)
                 frames = frames[sides == 0]
             if len(frames):
                 yield self._window(second, frames)

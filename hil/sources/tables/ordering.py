@@ -23,6 +23,8 @@ SLACK_S = 2
 BATCH_BYTES = 4 * 2**20
 _IN_MEMORY_BYTES = 8 * 2**20
 _MOST_HELD_BATCHES = 32
+_LATE = -1  # as a row's `place`
+_MOST_LATE_BYTES = 64 * 2**20  # three minutes of 100 PMUs
 _LATEST_ROWS = 64  # the earliest of them tells how far the file has come, so one wild stamp does not
 
 
@@ -42,10 +44,10 @@ class Ordering:
 
     def __init__(self) -> None:
         self.has_newest_first = False
-        self.late_rows = 0
 
     def sorted_if_need_be(self, pieces: Iterator[Records], seems_in_order: bool) -> Iterator[Records]:
-        first = next(pieces)
+        if (first := next(pieces, None)) is None:
+            return
         pieces, time_ns = chain(iter([first]), pieces), first["time_ns"].copy()
         del first  # it would be held until the file's end
         if seems_in_order and is_in_order([time_ns]):
@@ -58,7 +60,7 @@ class Ordering:
             self.has_newest_first |= spool.is_newest_first
             yield from spool.batches()
 
-    def batches(self, pieces: Iterable[Records], fewest_rows: int) -> Iterator[Records]:
+    def batches(self, pieces: Iterable[Records], fewest_rows: int, late: "LateRows") -> Iterator[Records]:
         """Each is the fewest whole seconds that hold `fewest_rows`, with their rows in the file's order.
 
         So the batches, and all that is learned from them, do not depend on how the rows came in pieces.
@@ -69,7 +71,7 @@ class Ordering:
             whole_s = np.inf
             if piece is not None:
                 held.append(piece)
-                self.late_rows += int(np.count_nonzero(piece["time_ns"] < (given_s + 1) * NS_PER_S))
+                piece["place"][piece["time_ns"] < (given_s + 1) * NS_PER_S] = _LATE
                 whole_s = piece["time_ns"][-_LATEST_ROWS:].min() // NS_PER_S - SLACK_S
             if sum(map(len, held)) < fewest_rows:
                 continue
@@ -82,11 +84,48 @@ class Ordering:
                 is_due = seconds <= last_s
                 count = int(np.count_nonzero(is_due))
                 due, rest = np.s_[:count, count:] if is_due[:count].all() else (is_due, ~is_due)
-                yield rows[due]
-                rows, seconds, given_s = rows[rest], seconds[rest], last_s
+                given_s = max(given_s, last_s)
+                if len(batch := late.settled(rows[due], given_s)):
+                    yield batch
+                rows, seconds = rows[rest], seconds[rest]
             held = [rows]
-        if any(map(len, held)):
-            yield joined(held)
+        if held and len(rows := late.settled(joined(held), np.inf)):
+            yield rows
+
+
+class LateRows:
+    """The rows of a table that lie too far behind their place for one reading to put them there.
+
+    A first reading passes them on where it finds them, as frames that came late, and keeps them. A second,
+    which is told them as `known`, gives them in their place, as if all the files had been sorted as one.
+    """
+
+    def __init__(self, known: Records | None = None) -> None:
+        self.count, self._due = 0, known
+        self._kept: list[Records] = []
+        self._last_labels = -1
+
+    @property
+    def kept(self) -> Records | None:
+        """None also if there were too many."""
+        return joined(self._kept) if self._kept else None
+
+    def settled(self, batch: Records, last_s: float) -> Records:
+        """`batch` has all other rows up to that second."""
+        is_late = batch["place"] == _LATE
+        if self._due is None:
+            if is_late.any():
+                self.count += int(np.count_nonzero(is_late))
+                is_few = self.count * batch.itemsize <= _MOST_LATE_BYTES
+                self._kept = [*self._kept, batch[is_late]] if is_few else []
+            return batch
+        self._last_labels = max(self._last_labels, int(batch["labels"].max(initial=-1)))
+        # Labels that have not been met yet have no meaning.
+        is_due = (self._due["time_ns"] // NS_PER_S <= last_s) & (self._due["labels"] <= self._last_labels)
+        if not (is_due.any() or is_late.any()):
+            return batch
+        rows, self._due = joined([batch[~is_late], self._due[is_due]]), self._due[~is_due]
+        return rows.take(np.argsort(rows["time_ns"] // NS_PER_S, kind="stable"))
 
 
 def joined(pieces: list[Records]) -> Records:

@@ -30,6 +30,10 @@ class PairedTable:
     def repeated_s(self) -> dict[int, int]:
         return self.angles.repeated_s
 
+    @property
+    def is_cut_short(self) -> bool:
+        return self.angles.is_cut_short or self.magnitudes.is_cut_short
+
     def probes(self, columns: Sequence[Column], shares: Sequence[float]) -> Iterator[Rows]:
         return self.angles.probes(columns, shares)
 

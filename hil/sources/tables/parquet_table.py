@@ -32,6 +32,7 @@ class ParquetTable:
         self._texts = [each.name for each in schema if each.type in (pa.string(), pa.large_string())]
         mark = (schema.metadata or {}).get(UNFINISHED_KEY)
         self._from_journal = mark is not None and journal_mark(journal_of(path)) == mark
+        self.is_cut_short = mark is not None
         if self._from_journal:
             self._notes.append(f"the recording is unfinished, so it was read from {journal_of(path).name}")
         elif mark is not None:

@@ -20,6 +20,7 @@ from hil.sources.tables.columns.starter_map import starter_map
 from hil.sources.tables.opener import TableOpener
 from hil.sources.tables.ordering import Ordering, Records, is_in_order, joined
 from hil.sources.tables.row_times import RowTimes
+from hil.sources.tables.seams import OverlapError, Seams
 from hil.sources.tables.signal_table import SignalTable
 from pmu_emulator.timing import NS_PER_S
 
@@ -56,8 +57,9 @@ class RecordingTable:
         mapper: Mapper = map,
         on_error: OnError | None = None,
         search: HeaderSearch = USUAL_SEARCH,
+        seams: Seams | None = None,
     ) -> None:
-        self._paths, self._on_error = paths, on_error
+        self._paths, self._on_error, self._seams = paths, on_error, seams or Seams({})
         self._opener = opener = TableOpener(options, mapper, search)
         self._table: InputTable | None = opener.open(paths[0])
         self._notes: list[str] = []
@@ -105,14 +107,16 @@ class RecordingTable:
                 if table.columns != self.columns:
                     raise InputError(f"{path}: its columns changed while the recording was being read")
                 probed_ns = [_thinned(time_ns) for _, time_ns in self._times.probed(table, PROBE_SHARES)]
-                pieces = starmap(convert, self._rows(table, numeric))
+                pieces = self._seams.once(path, starmap(convert, self._rows(table, numeric)))
                 span_ns = (probed_ns[0][0], probed_ns[-1][-1] + 1) if probed_ns else (0, LATEST_NS)
                 for piece in self.ordering.sorted_if_need_be(pieces, is_in_order(probed_ns)):
                     share = float(np.interp(piece["time_ns"][-1], sorted(span_ns), (0, 1)))
                     self.progress = max(self.progress, (done + share) / len(self._paths))
                     yield piece
+                if table.is_cut_short:
+                    self._seams.note_cut_short(path)
             except InputError as error:
-                if self._on_error is None:
+                if self._on_error is None or isinstance(error, OverlapError):
                     raise
                 self._on_error(path, error)
             self._notes += self._current_notes()

@@ -6,6 +6,7 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 from pathlib import Path
+from statistics import median_low
 
 from hil.errors import InputError
 from hil.parsing.headings import folded
@@ -23,23 +24,33 @@ from pmu_emulator.timing import NS_PER_S
 _NUMBERED_ENDING = re.compile(r"(?:^|[-_ .])\d[-_ .:\dTZ]*$")
 _DATE = re.compile(r"(?:19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d")
 _LONGEST_SEAM_NS = 2 * NS_PER_S  # between the rows of a slow stream; two devices are not swapped as quickly
+_FEW_SHARES = (0, 0.25, 0.5, 0.75, 1)
+_LARGEST_OVERLAP_SHARE = 0.25  # of a file; two that name no station and share more are of two PMUs
 
 
 @dataclass
 class TableRun:
     """Consecutive files, and the options to read them with. Its times are those of probes, and so rough."""
 
-    paths: list[Path]
+    starts_ns: dict[Path, int]  # of each file, in their order
     options: ReadOptions
     first_ns: int
     last_ns: int
     stations: frozenset[str] = frozenset()  # some of those in a column of stations
     origin_ns: int = 0  # what --start added to relative times
     unnamed: Hashable = None  # if its one station is named after the file: what files like it share
+    middle_ns: int = 0  # of its first file, which no stray stamp moves
+
+    @property
+    def paths(self) -> list[Path]:
+        return list(self.starts_ns)
 
     def may_go_on_in(self, later: "TableRun") -> bool:
-        """A long table may be cut within a second, between the rows of two stations."""
+        """`Seams` tells what an overlap holds. A long table may be cut between the rows of two stations."""
         overlap_ns = (self.last_ns - self.origin_ns) - (later.first_ns - later.origin_ns)
+        is_alike = not self.stations or not self.stations.isdisjoint(later.stations)
+        if is_alike and later.middle_ns - later.origin_ns > self.middle_ns - self.origin_ns:
+            return overlap_ns <= 0 or later.first_ns != self.first_ns
         if not self.stations:
             return overlap_ns <= 0
         is_another_pmu = len(self.stations) == len(later.stations) == 1 and self.stations != later.stations
@@ -70,7 +81,7 @@ def _of_one_pmu(files: list[TableRun], numbers: int = 0) -> list[TableRun]:
     gaps_ns = sorted(later.first_ns - file.last_ns for file, later in pairwise(files))
     if not gaps_ns:
         return files
-    if gaps_ns[0] >= 0:
+    if gaps_ns[0] >= -_LARGEST_OVERLAP_SHARE * median_low(file.last_ns - file.first_ns for file in files):
         undated = {_DATE.split(name)[0] for name in names}
         is_one = gaps_ns[len(gaps_ns) // 2] <= _LONGEST_SEAM_NS or len(undated) == 1
         return _chained(files) if is_one else files
@@ -83,14 +94,16 @@ def _of_one_pmu(files: list[TableRun], numbers: int = 0) -> list[TableRun]:
 
 def _chained(files: list[TableRun]) -> list[TableRun]:
     runs: list[TableRun] = []
-    files.sort(key=lambda file: (file.first_ns - file.origin_ns, file.last_ns - file.origin_ns, file.paths))
+    files.sort(
+        key=lambda it: (*(ns - it.origin_ns for ns in (it.middle_ns, it.first_ns, it.last_ns)), it.paths)
+    )
     for file in files:
         fitting = [run for run in runs if run.may_go_on_in(file)]
         if not fitting:
             runs.append(file)
             continue
         run = max(fitting, key=lambda run: len(run.stations & file.stations))
-        run.paths += file.paths
+        run.starts_ns |= file.starts_ns
         run.last_ns = max(run.last_ns, file.last_ns - file.origin_ns + run.origin_ns)
         run.stations |= file.stations
     for run in runs:
@@ -137,13 +150,16 @@ class _Surveyor:
         if not outline.is_its_own:
             self._known[columns] = outline
         times, station = RowTimes(outline.time, opener.options), outline.station
-        probes = times.probed(table, PROBE_SHARES if station else (0, 1), *filter(None, [station]))
+        probes = times.probed(table, PROBE_SHARES if station else _FEW_SHARES, *filter(None, [station]))
         blocks = ((rows, times.of(rows)) for rows in table.blocks([*times.columns, *columns][0], ()))
         spans, stations, first = list[int](), set[str](), next(probes, None)
+        middles: list[int] = []
         for rows, time_ns in blocks if first is None else chain([first], probes):
             spans += int(time_ns.min()), int(time_ns.max())
+            middles.append(median_low(time_ns.tolist()))
             stations.update(map(folded, rows.labels(station)[1]) if station else ())
-        run = TableRun([path], self._options, min(spans), max(spans), frozenset(stations))
+        run = TableRun({path: min(spans)}, self._options, min(spans), max(spans), frozenset(stations))
+        run.middle_ns = median_low(middles)
         run.unnamed = columns if outline.is_one_unnamed_pmu and times.columns else None
         if parser := opener.time_parser:
             self._date_orders[columns] = parser.date_order

@@ -17,10 +17,11 @@ from hil.sources.tables.angles import AngleUnits
 from hil.sources.tables.assembly import Assembler, OwnedBlock
 from hil.sources.tables.columns.starter_map import refusal
 from hil.sources.tables.opener import is_parquet
-from hil.sources.tables.ordering import BATCH_BYTES
+from hil.sources.tables.ordering import BATCH_BYTES, LateRows
 from hil.sources.tables.recording import OnError, RecordingTable
 from hil.sources.tables.retiming import Retiming
 from hil.sources.tables.scan import Scan
+from hil.sources.tables.seams import Seams
 from hil.sources.tables.split_device import phases_read_as_stations
 from hil.sources.tables.survey import ENOUGH_FRAMES, Survey
 from pmu_emulator.timing import NS_PER_S
@@ -36,9 +37,12 @@ class TableSource:
         duration_s: float | None,
         mapper: Mapper = map,
         on_error: OnError | None = None,
+        seams: Seams | None = None,
+        late: LateRows | None = None,
     ) -> None:
-        self._path, self._duration_s = paths[0], duration_s
-        self._recording = recording = RecordingTable(paths, options, mapper, on_error)
+        self._path, self._duration_s, self._late = paths[0], duration_s, late or LateRows()
+        self.seams = seams = seams or Seams({})
+        self._recording = recording = RecordingTable(paths, options, mapper, on_error, seams=seams)
         self._ordering = recording.ordering
         self._pieces = recording.records(lambda rows, time_ns: self._scan.records(rows, time_ns))
         try:
@@ -72,7 +76,7 @@ class TableSource:
     @property
     def notes(self) -> list[str]:
         notes = [*self._scan.notes, *self._survey.notes]
-        if late := self._ordering.late_rows:
+        if late := self._late.count:
             notes.append(f"rows far behind their place in time, read as frames that came late: {late:,}")
         return [*self._recording.notes, *(f"{self._path.name}: {note}." for note in notes)]
 
@@ -90,8 +94,8 @@ class TableSource:
     def _batches(self) -> Iterator[list[OwnedBlock]]:
         layout, rows = self._layout, max(1, BATCH_BYTES // self._scan.dtype.itemsize)
         assembler = Assembler(self._scan, layout.is_ours, "station" in layout.labels)
-        batches = self._ordering.batches(self._pieces, rows if layout.labels else min(rows, ENOUGH_FRAMES))
-        for number, batch in enumerate(batches):
+        rows = rows if layout.labels else min(rows, ENOUGH_FRAMES)
+        for number, batch in enumerate(self._ordering.batches(self._pieces, rows, self._late)):
             blocks = list(assembler.blocks(batch))
             if not number:
                 self._check_stations([owned.block for owned in blocks])

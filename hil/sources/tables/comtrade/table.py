@@ -30,6 +30,7 @@ class ComtradeTable:
         self._record = record = parse_configuration(files.path, files.configuration_text(options.encoding))
         self.repeated_s: dict[int, int] = {}
         self.notes: list[str] = []
+        self.is_cut_short = False
         self._station = record.station or station_in_name(files.path)
         analogs = [Column(index, each.name, (each.unit,)) for index, each in enumerate(record.analogs)]
         self._roles = analog_roles(record, analogs, self._station)
@@ -81,6 +82,7 @@ class ComtradeTable:
             count += len(values)
         if not count:
             raise InputError(f"{self._files.data}: it holds no whole sample")
+        self.is_cut_short = count < self._record.samples
         if count != self._record.samples:
             self.notes.append(f"it has {count:,} samples, not the {self._record.samples:,} that it promises")
 

@@ -188,12 +188,3 @@ def test_numbered_files_that_name_no_station_are_one_pmu_if_they_follow_on(tmp_p
         )
     with opening.open_sources(tmp_path) as opened:
         assert (opened.table().groupby("station").size() / RATE).to_dict() == expected
-
-
-def test_rows_far_out_of_place_are_counted_and_leave_no_pass(tmp_path):
-    order = np.r_[:100, 105:3511, 100:105, 3511:3600]
-    for number, part in enumerate(np.array_split(order, 6)):
-        write_table(tmp_path / f"{number}.csv", [wide_table(fleet(3, 0, 120).frames(part))])
-    result = clock(tmp_path)
-    assert result.verdict == "inconclusive"
-    assert any("read as frames that came late: 5." in note for note in result.notes)
