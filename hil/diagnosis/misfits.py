@@ -1,12 +1,14 @@
 """Where the grid's model, or one channel, contradicts the measurements: in words, and as rows."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from estimator.field import Misfit
 from hil.diagnosis.history import History
 from hil.diagnosis.wording import instant, when
-from hil.grids import Grid
+
+if TYPE_CHECKING:  # slow to load, and `clock` has no grid
+    from hil.grids import Grid
 
 OF_A_CHANNEL = ("reversed", "current", "voltage")
 
@@ -40,7 +42,7 @@ def channel_phrase(history: History, misfit: Misfit) -> str:
     return f"its {name} is off the grid's{since}, by {size}"
 
 
-def _element(misfit: Misfit, grid: Grid) -> str:
+def _element(misfit: Misfit, grid: "Grid") -> str:
     if misfit.kind != "injection":
         return misfit.name
     if misfit.index is None:
@@ -50,7 +52,7 @@ def _element(misfit: Misfit, grid: Grid) -> str:
     )
 
 
-def misfit_notes(history: History, grid: Grid) -> Iterator[str]:
+def misfit_notes(history: History, grid: "Grid") -> Iterator[str]:
     starts: dict[str, list[str]] = {}
     for misfit in misfits_of(history):
         if misfit.kind in OF_A_CHANNEL:
@@ -72,7 +74,7 @@ def misfit_notes(history: History, grid: Grid) -> Iterator[str]:
         yield f"The model {start}: {'; '.join(causes)}. The voltages and their sigmas allow for that."
 
 
-def misfit_rows(history: History, grid: Grid) -> list[dict[str, Any]]:
+def misfit_rows(history: History, grid: "Grid") -> list[dict[str, Any]]:
     rows = []
     for misfit in misfits_of(history):
         pmu, channel, _ = channel_of(history, misfit) if misfit.kind in OF_A_CHANNEL else (None, None, False)

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from estimator.field import FieldEstimate, FieldSettings
-from estimator.field.network.settling import SettlingCurrent
 from estimator.field.thresholds import budget_us
 from hil.diagnosis.history import History
 from hil.diagnosis.wording import figure
+
+if TYPE_CHECKING:  # `clock` would load scipy for it
+    from estimator.field.network.settling import SettlingCurrent
 
 _LIKE_OFFSETS = ("model", "open", "branch", "injection")  # misfits that turn the angles of a whole area
 _MOST_NOTES = 8
@@ -41,7 +43,7 @@ def unbounded_pmus(history: History) -> list[int]:
     return [pmu for pmu in pmus if last.grid.offset_events[pmu] is None]
 
 
-def unbounded_rows(history: History, settling: Mapping[int, SettlingCurrent]) -> list[dict[str, Any]]:
+def unbounded_rows(history: History, settling: Mapping[int, "SettlingCurrent"]) -> list[dict[str, Any]]:
     rows = []
     for pmu in unbounded_pmus(history):
         assert history.last is not None

@@ -14,14 +14,14 @@ from hil.diagnosis.history import History
 from hil.diagnosis.kinds import FAULTS, RANK
 from hil.diagnosis.wording import instant
 from hil.errors import listed
-from hil.grids.diagram import PmuMarker, grid_diagram
-from hil.grids.grid import Grid
 from hil.results.sections import Plot
 from hil.results.style import FAIL, INCONCLUSIVE, MUTED, SERIES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from hil.grids.grid import Grid
 
 _MOST_NAMED = 24
 _MOST_IN_LEGEND = 6
@@ -72,6 +72,8 @@ def findings_sentence(diagnoses: Sequence[Diagnosis]) -> str:
 
 
 def pmus_on_grid(grid: Grid, buses: Mapping[str, int | str], statuses: Mapping[str, str | None]) -> Plot:
+    from hil.grids.diagram import PmuMarker, grid_diagram  # slow to load, and `clock` has no grid
+
     markers = []
     for station, bus in buses.items():
         status = statuses.get(station) or ""

@@ -7,6 +7,7 @@ import traceback
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import chain
 from typing import Any, BinaryIO, TypeVar
 
 from hil.errors import BenchError
@@ -38,14 +39,14 @@ def consumed_apart(consume: Callable[[Iterator[Item]], Outcome], items: Iterable
             process.join()
 
 
-def _parcels(items: Iterable[Any]) -> Iterator[bytearray]:
-    parcel = bytearray()
-    for item in items:
-        parcel += pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
-        if len(parcel) >= _PARCEL_BYTES:
-            yield parcel
-            parcel = bytearray()
-    yield parcel + pickle.dumps(None)
+def _parcels(items: Iterable[Any]) -> Iterator[bytes]:
+    parts: list[bytes] = []
+    size = 0
+    for item in chain(items, [None]):
+        parts.append(pickle.dumps(item, pickle.HIGHEST_PROTOCOL))
+        if (size := size + len(parts[-1])) >= _PARCEL_BYTES or item is None:
+            yield b"".join(parts)
+            parts, size = [], 0
 
 
 def _answer(file: BinaryIO) -> Any:

@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from importlib import import_module
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from estimator.field.settings import FieldSettings
 from estimator.interface import Window
+from hil.diagnosis.findings import Diagnosis
 from hil.diagnosis.fleet_reading import FleetRequest, FleetStart, read_fleet
+from hil.diagnosis.history import History
 from hil.diagnosis.late_stations import has_voltage
 from hil.diagnosis.reading import (
     Progress,
@@ -23,15 +23,13 @@ from hil.diagnosis.reading import (
     named,
     stated_nominal_hz,
 )
+from hil.diagnosis.report import result_of
 from hil.errors import InputError
 from hil.procedures.diagnosis.sharing import PipelineStart, history_of, is_shared
 from hil.procedures.parallel import Workers
 from hil.results.result import Result
 from hil.sources.opening import ReadOptions
 from hil.sources.streams.samples import Station
-
-if TYPE_CHECKING:
-    from hil.diagnosis.history import History
 
 
 def clock(
@@ -107,7 +105,6 @@ def clock(
                 progress(1)
             if share_read and (share := starts[0].reading.share_read) is not None:
                 share_read(share)
-        import_module("hil.diagnosis.report")  # while another process judges the last windows
 
     with Workers(jobs, scheduler) as workers, ExitStack() as stack:
         history = history_of(messages(read_fleet(request, stack, workers.map)), is_shared(specs, jobs))
@@ -119,10 +116,7 @@ def clock(
     return with_corrected_file(result, history, specs, corrected, duration_s, options)
 
 
-def _result(history: "History", reading: Reading, skew_limit_ppm: float | None, notes: list[str]) -> Result:
-    from hil.diagnosis.findings import Diagnosis
-    from hil.diagnosis.report import result_of
-
+def _result(history: History, reading: Reading, skew_limit_ppm: float | None, notes: list[str]) -> Result:
     reading.require_frames()
     history.stamps, history.aligner = reading.stamps, reading.aligner
     unread = [

@@ -13,7 +13,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -22,14 +21,12 @@ from estimator.field.clocks.frames import FrameMaker
 from estimator.field.settings import FieldSettings
 from estimator.interface import Window
 from hil.diagnosis.channels import ChannelPlan
+from hil.diagnosis.history import History
 from hil.errors import InputError
 from hil.procedures.consumer import consumed_apart
 from hil.procedures.parallel import worker_count
 from hil.sources.client.address import is_url
 from hil.sources.reading.files import list_files
-
-if TYPE_CHECKING:
-    from hil.diagnosis.history import History
 
 WORTH_A_PROCESS_BYTES = 16 * 2**20  # less is judged in the time that a process takes to start
 
@@ -53,7 +50,7 @@ def is_shared(specs: Sequence[str | Path], jobs: int | None) -> bool:
     return False
 
 
-def history_of(messages: Iterator[PipelineStart | Window], is_shared: bool) -> "History":
+def history_of(messages: Iterator[PipelineStart | Window], is_shared: bool) -> History:
     return consumed_apart(_judged, _screened(messages)) if is_shared else _judged(messages)
 
 
@@ -69,7 +66,7 @@ def _screened(messages: Iterable[PipelineStart | Window]) -> Iterator[PipelineSt
         yield each
 
 
-def _judged(messages: Iterator[PipelineStart | Window]) -> "History":
+def _judged(messages: Iterator[PipelineStart | Window]) -> History:
     from hil.diagnosis.pipeline import Pipeline  # in a second process, it loads while the files are opened
 
     with threadpool_limits(1):
