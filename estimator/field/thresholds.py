@@ -81,7 +81,8 @@ SECONDS_TO_NAME = 2  # whole seconds after its start, to tell a step from a drif
 STEADY_S = 4  # after which a fault has stopped changing
 SHAPE_SIGMAS = 4.0  # by which a shape must fit better to replace a simpler one
 RETURNED_SHARE = 0.2  # of its peak, within which an error counts as undone
-RATE_SPAN_S = 16  # over which the present rate of a drift is measured
+BASELINE_S = 16  # before a fault, which show how the angle wanders; and over which a drift's rate is measured
+WILDEST_WALK_US = 13.0  # in a second, of loads; half of 1 % TVE, so more hides the second anyway
 
 # The skew. All are chosen.
 SMALLEST_RESET_PPM = 1.0  # a locked clock may be off by 1 µs anyway

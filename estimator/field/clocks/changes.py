@@ -35,6 +35,7 @@ from estimator.field.thresholds import (
 
 # What turns a jump's median size into the same measure of white noise as a second difference's is.
 _JUMP_SCALE = BEND_MEDIAN / 2**0.5 / NormalDist().inv_cdf(0.75)
+_ANGLE_SIGMA = ANGLE_OVER_MAGNITUDE / FAULT_SIGMAS  # of what a flow does to an angle, for a unit of magnitude
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,9 @@ def _of_activity(
         )
         # Where noise hides the grid, the scatter overstates what a flow can do to an angle.
         variance = np.maximum(variance, np.minimum(of_angle * of_flows, most + beyond_noise * of_flows))
-    return variance + usual.residual_us.real**2 * missed, magnitudes * usual.voltage_us.real**2
+    return variance + (
+        _ANGLE_SIGMA * usual.residual_us.real
+    ) ** 2 * missed, magnitudes * usual.voltage_us.real**2
 
 
 def _unseen_wander(relations: Relations, lag_s: Reals, of_habit: Reals, magnitudes: Reals) -> Reals:
@@ -161,7 +164,7 @@ def _unseen_wander(relations: Relations, lag_s: Reals, of_habit: Reals, magnitud
         ramp * lag_s**2 + HEAVY_TAILS**2 * relations.walk_variance * later_s + UNSEEN_WALK_US**2 * lag_s
     )
     if relations.has_no_current.any():  # its scatter may add up, and a magnitude is a flow's only trace
-        of_magnitudes = (ANGLE_OVER_MAGNITUDE / FAULT_SIGMAS) ** 2 * _greater(relations, magnitudes)
+        of_magnitudes = _ANGLE_SIGMA**2 * _greater(relations, magnitudes)
         variance += (HEAVY_TAILS**2 * of_habit * later_s + of_magnitudes) * relations.has_no_current
     return np.asarray(variance)
 

@@ -122,15 +122,13 @@ class Vouching:
         return vouched
 
     def _by_the_best(self, changes: Changes, ties: Mask) -> Mask:
-        """Of many loose relations one will agree by chance, so only the best across each divide counts."""
-        site, pairs, known = self._voters.site, changes.pairs, np.isfinite(changes.gain_us)
-        counts = _most_precise(changes, len(site))
-        # A site that has moved alone must not keep its neighbours apart.
-        group = _groups(pairs, ties & counts, len(site))
-        rows, at = np.nonzero(counts & ~ties)
-        is_between = np.bincount(group[rows, pairs[:, at]].ravel(), minlength=group.size)[group] > 1
-        if (is_between := is_between & (_sites_in(group, site, is_between) == 1)).any():
-            counts = _most_precise(changes.among(~is_between), len(site))
+        """Of many loose relations one will agree by chance, so only the best across each divide counts.
+
+        The divides are those that the firm ties leave, which no chance makes.
+        """
+        pairs, known = changes.pairs, np.isfinite(changes.gain_us)
+        is_firm = np.abs(changes.gain_us) + FAULT_SIGMAS * changes.sigma_us < self._budget_us
+        counts = _most_precise(replace(changes, sigma_us=changes.sigma_us * ~is_firm), len(self._voters.site))
         has_moved = np.abs(changes.gain_us) > np.maximum(WITNESS_SIGMAS * changes.sigma_us, self._budget_us)
         return self._in_groups(pairs, known, ties & counts, has_moved & counts)
 

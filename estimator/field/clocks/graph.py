@@ -1,7 +1,6 @@
 """Stages 2 and 3 for one second after another: relates the clocks, and follows those that depart."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,12 +8,12 @@ from estimator.field.clocks.changes import Changes, of_jumps, of_means
 from estimator.field.clocks.consensus import Departure, Voters, Vouching, departures, errors_of
 from estimator.field.clocks.coverage import NEVER, Comparisons, Coverage
 from estimator.field.clocks.events import EventLog
+from estimator.field.clocks.following import follow, try_again
 from estimator.field.clocks.frames import EvenFrames
 from estimator.field.clocks.islands import Islands
 from estimator.field.clocks.jumps import JumpSearch
 from estimator.field.clocks.means import Means, Past, blocks_of, joined
-from estimator.field.clocks.relations import SPANS, Relations
-from estimator.field.clocks.shapes import Course
+from estimator.field.clocks.relations import SPANS, WHOLE, Relations
 from estimator.field.outcome import Event, Judged, Neighbourhood
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Indices, Mask, Reals
@@ -31,8 +30,7 @@ from estimator.field.thresholds import (
     us_per_rad,
 )
 
-_WHOLE = len(SPANS) - 1
-_SPANS_OF_PARTS = [index for index, blocks in enumerate(SPANS[:_WHOLE]) for _ in range(BLOCKS // blocks)]
+_SPANS_OF_PARTS = [index for index, blocks in enumerate(SPANS[:WHOLE]) for _ in range(BLOCKS // blocks)]
 
 
 class ClockGraph:
@@ -98,16 +96,16 @@ class ClockGraph:
             self.sigma_us[pmu] = segment.sigma_us if is_current else np.nan
         self.error_us += self._log.left_us
         if relations is not None:
-            self._try_drifts_again(relations, now)
+            try_again(self._log.segments, self._past, relations, self._counts_from, self._voters)
         return judged
 
     def close_segment(self, pmu: int, event: Event) -> None:
-        anchor, found_in = self._log.segments[pmu].anchor, self._log.segments[pmu].found_in
+        segment = self._log.segments[pmu]
+        anchor, found_in = segment.anchor, segment.found_in
         self._past.leave_out(pmu, found_in - 1, min(found_in + LONG_LAG_S, anchor or found_in))
         self._counts_from[pmu] = max(self._past.blocks) if anchor is None else anchor
-        if (
-            event.kind == "suspect" and self._log.segments[pmu].is_slight
-        ):  # it must still hold against its start
+        if event.kind == "suspect" and segment.is_slight:  # it must still hold against its start
+            self.unseen_step_us[pmu] = max(self.unseen_step_us[pmu], abs(segment.peak_us) + segment.sigma_us)
             del self._log.segments[pmu]
         else:
             self._log.close(pmu, event)
@@ -168,7 +166,7 @@ class ClockGraph:
         before, after, span = self._means_to_compare(second, due)
         earlier = np.floor(before.time_s).astype(np.intp)
         counts = earlier[:, None] >= self._counts_from
-        counts[:, :pmus] |= (earlier[:, None] == self._coverage.origin) & (span == _WHOLE)[:, None]
+        counts[:, :pmus] |= (earlier[:, None] == self._coverage.origin) & (span == WHOLE)[:, None]
         self._find_jumps(relations, second, voters)
         changes = of_means(relations, before, after, span).among(counts & self._is_sound())
         # A change across seconds that the grid hid may have been made by the grid in them.
@@ -177,9 +175,9 @@ class ClockGraph:
             self._open(found, event, int(earlier[found.row]), second)
         sound = self._is_sound()
         changes = changes.among(sound)
-        self._follow(relations, second, sound, skew_ppm)
+        follow(self._log.segments, self._past, relations, self._counts_from, sound, second, skew_ppm)
 
-        whole, witnesses = span == _WHOLE, relations.witnesses[:, :pmus]
+        whole, witnesses = span == WHOLE, relations.witnesses[:, :pmus]
         compared = Comparisons(
             second=second,
             earlier=earlier,
@@ -221,7 +219,7 @@ class ClockGraph:
         kept = sorted({*past.landmarks(second), *self._coverage.awaited(due, second)})
         kept = [each for each in kept if each in past.seconds] or [second]
         before, after = [past.seconds[each] for each in kept], [past.seconds[second][[0] * len(kept)]]
-        span = [_WHOLE] * len(kept)
+        span = [WHOLE] * len(kept)
         if second - 1 in past.blocks:
             before.append(past.parts(second - 1))
             after.append(past.parts(second))
@@ -246,65 +244,6 @@ class ClockGraph:
         is_off = (np.abs(error_us[rows >= 0, pmus:]) > self._budget_us).any()
         if is_off and len(set(relations.site[:pmus][due & sound[:pmus]].tolist())) > 1:
             self.frequency_left_s = compared.second
-
-    def _try_drifts_again(self, relations: Relations, now: int) -> None:
-        """A flow may turn an angle before its magnitudes show, so a drift is tried on its whole course."""
-        since: dict[int, list[int]] = {}
-        for pmu, each in self._log.segments.items():
-            is_open = each.event.kind == "drift" and each.whole_course != "fault" and each.anchor == now
-            if is_open and each.is_at_its_peak:
-                began = max(min(each.sound_until, each.event.start_s - 1), self._counts_from[pmu])
-                since.setdefault(min(at for at in self._past.seconds if at + 1 > began), []).append(pmu)
-        for start, pmus in since.items():
-            changes = of_means(
-                relations, self._past.seconds[start], self._past.seconds[now], np.array([_WHOLE])
-            )
-            # It has passed the full threshold once, so half of it keeps the blame from flickering.
-            changes = replace(changes, blame_sigma_us=changes.blame_sigma_us / 2)
-            found = [
-                each.nodes for each in departures(changes.among(self._counts_from <= start), self._voters)
-            ]
-            for pmu in pmus:
-                segment = self._log.segments[pmu]
-                is_large = abs(segment.error_us) > self._budget_us
-                segment.whole_course = (
-                    ("fault" if is_large else None) if any(each[pmu] for each in found) else "grid"
-                )
-
-    def _follow(self, relations: Relations, now: int, sound: Mask, skew_ppm: Reals) -> None:
-        """Carries each faulty clock's course on to this second; a new one's from a little before it began."""
-        segments, past = self._log.segments, self._past
-        if not segments:
-            return
-        starts = {
-            pmu: max(each.sound_until - STEADY_S, self._counts_from[pmu])
-            if each.anchor is None
-            else each.anchor + 1
-            for pmu, each in segments.items()
-        }
-        for second in [each for each in past.seconds if min(starts.values()) <= each <= now]:
-            whole = past.seconds[second]
-            after = (
-                joined([past.blocks[second].without_skew(skew_ppm), whole])
-                if second in past.blocks
-                else whole
-            )
-            by_anchor: dict[int | None, list[int]] = {}
-            for pmu, start in starts.items():
-                if start <= second and np.isfinite(whole.voltage_us[0, pmu]):
-                    by_anchor.setdefault(segments[pmu].anchor, []).append(pmu)
-            for anchor, pmus in by_anchor.items():
-                rows = len(after.time_s)
-                before = past.seconds.get(second if anchor is None else anchor, whole)[[0] * rows]
-                changes = of_means(relations, before, after, np.array([0] * (rows - 1) + [_WHOLE]))
-                changes = changes.among(
-                    ~sound | (self._counts_from <= (second if anchor is None else anchor))
-                )
-                error_us, sigma_us = errors_of(changes, relations.site, sound)
-                for pmu in pmus:
-                    segments[pmu].extend(
-                        second, Course(after.time_s, error_us[:, pmu], sigma_us[:, pmu] / np.sqrt(2))
-                    )
 
 
 def _magnitudes_moved(before: Means, after: Means) -> bool:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from estimator.field.clocks.frames import MID_SECOND, EvenFrames
-from estimator.field.statistics import Phasors, Reals, filled, mean, ratio, zeroed
-from estimator.field.thresholds import BLOCKS, LONGEST_BRIDGED_S, MEMORY_S
+from estimator.field.statistics import Phasors, Reals, filled, mean, ratio, winsorised_sigma, zeroed
+from estimator.field.thresholds import BLOCKS, LONGEST_BRIDGED_S, MEMORY_S, SHAPE_SIGMAS
 
 BLOCK_MIDDLES_S = (np.arange(BLOCKS) + 0.5) / BLOCKS
 
@@ -133,6 +133,17 @@ class Past:
         """The earlier seconds to compare this one with: the older, the rounder in binary."""
         earlier = [at for at in self.seconds if at < second]
         return [at for at in earlier if second - at < 2 * (at & -at) or at == earlier[-1]]
+
+    def second_at(self, time_s: float) -> int:
+        """The one that holds this time, or the next that is kept."""
+        return min(at for at in self.seconds if at + 1 > time_s)
+
+    def has_switching(self, time_s: float, nodes: Sequence[int]) -> bool:
+        """Whether one of these nodes' magnitudes jumped at that time. The last minute shows what is usual."""
+        blocks = joined(list(self.blocks.values()))
+        jumps_us = np.abs(blocks.voltage_us[2:, nodes].real - blocks.voltage_us[:-2, nodes].real)
+        then = np.abs(blocks.time_s[1:-1] - time_s) < 1 / BLOCKS
+        return bool((jumps_us[then] > SHAPE_SIGMAS * winsorised_sigma(jumps_us)).any())
 
     def last_minute(self, skew_ppm: Reals) -> Means:
         """Its blocks, without the sawtooth, and with NaN for the seconds that are missing."""

@@ -33,6 +33,7 @@ from estimator.field.thresholds import (
 )
 
 SPANS = (1, BLOCKS // 2, BLOCKS)  # in blocks: the lengths of the means that are compared
+WHOLE = len(SPANS) - 1  # the span of a second
 BEND_MEDIAN = 1.65  # the median size of a second difference of unit white noise
 LEAST_SCATTER = 1e-6  # of a phasor: float32 holds no more, and a simulation may have no noise at all
 _REWEIGHTINGS = 3
@@ -87,9 +88,10 @@ class Relations:
         self.is_learned: Mask = self.seconds >= LEAST_SECONDS
         voltages, admittances = zip(*_bends(minute, self.is_learned), strict=True)
 
-        # A disturbance must not be all that counts: each sample is scaled down by how far the fleet moved.
-        moved = zeroed(median(np.abs(voltages[1][:, : self.pmus]).T))
-        weight = ratio(np.median(moved), np.maximum(moved, np.median(moved)), 1.0)[:, None]
+        # A clock may have moved at the same time as the grid, so only usual movement is learned from.
+        size = np.abs(np.hstack([voltages[1][:, : self.pmus], admittances[1]]))
+        moved = zeroed(ratio(size, median(size))).max(axis=1)
+        weight = ratio(np.median(moved), np.maximum(moved, np.median(moved)), 1.0)[:, None] ** 2
         x, y = (np.asarray(each * weight, complex) for each in (voltages[1], with_no_current(admittances[1])))
         pairs, site = choose_pairs(
             x[:, : self.pmus], y[:, self.currents_of[:, : self.pmus]].swapaxes(0, 1), island
@@ -134,6 +136,11 @@ class Relations:
             neighbours=np.where((self.witnesses >= 0) & (others < pmus), others, -1).T[:pmus, :NEIGHBOURS],
             jitter_us=zeroed(np.fmin.reduce(jitter_us[self.witnesses], axis=0))[:pmus],
         )
+
+    def nodes_near(self, node: int) -> list[int]:
+        """Itself, and its witnesses."""
+        best = self.witnesses[:, node]
+        return sorted({node, *self.pairs[:, best[best >= 0]].ravel().tolist()})
 
     def left_us(self, moved_us: Phasors, flowed: Phasors, admittance: Phasors | None = None) -> Phasors:
         """(rows, pairs): what each relation leaves of these changes of the voltages and of the admittances.
@@ -187,10 +194,6 @@ class Relations:
         self._current = candidates[best, np.arange(len(best))]
         self.pairs = np.where(turned, self.pairs[::-1], self.pairs)
         apart, cause = np.where(turned, -apart, apart), y[:, self._current] * has
-        # One large event must not settle it alone, since a clock may have moved at the same time.
-        size = np.where(has, np.abs(cause), np.nan)
-        leverage = zeroed(1 / np.maximum(ratio(size, 2 * median(size)), 1))
-        apart, cause = apart * leverage, cause * leverage
         self._slope_us = _slope(apart, cause)
         for _ in range(_REWEIGHTINGS):  # with Cauchy's weights, so that a clock's step does not enter
             miss = np.where(has, np.abs(apart - self._slope_us * cause), np.nan)

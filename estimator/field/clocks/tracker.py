@@ -176,12 +176,8 @@ class ClockTracker:
     def _named(self, pmu: int, event: Event) -> Event:
         """A drift with no reset is a free run, and a sudden start lies at a frame."""
         segment = self._log.segments.get(pmu)
-        if (
-            segment
-            and (segment.model_says or segment.whole_course) == "grid"
-            and event.kind in ("step", "drift")
-        ):
-            return replace(event, kind="suspect", size=segment.error_us)
+        if segment and segment.is_the_grids and event is segment.event:
+            return replace(event, kind="suspect", size=segment.peak_us)
         reset_ppm, sigma_ppm = self._readout.reset_ppm[pmu], self._readout.reset_sigma_ppm[pmu]
         if event.kind == "drift" and not abs(reset_ppm) > max(
             SMALLEST_RESET_PPM / 2, WITNESS_SIGMAS * sigma_ppm

@@ -30,7 +30,7 @@ def test_a_swing_is_no_fault_and_no_skew(hz):
     assert (np.abs(run.last.skew_ppm) < np.minimum(3.5 * run.last.skew_sigma_ppm, 0.3)).all()
 
 
-@pytest.mark.parametrize(("size_us", "failed"), [(7, []), (20, ["P2"])])
+@pytest.mark.parametrize(("size_us", "failed"), [(7, []), (20, []), (32, ["P2"])])
 def test_a_brief_rise_must_be_large_to_be_the_clocks(size_us, failed):
     rise = fleet(
         seconds=20, noise=1e-3, clock_us=lambda t: size_us * only(2) * np.maximum(1 - abs(t - 12.5) / 1.5, 0)
