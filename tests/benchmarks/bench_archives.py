@@ -1,6 +1,6 @@
 """`clock` on archives of 100 PMUs, as a whole process, beside pyarrow reading the same data as a wide CSV.
 
-The day takes a quarter of an hour and 1.5 GB of disk. PMU_HIL_BENCH_HOURS=2 measures that much of it instead.
+The day takes twenty minutes and 10 GB of disk. PMU_HIL_BENCH_HOURS=2 measures that much of it instead.
 """
 
 import json
@@ -18,6 +18,7 @@ import pyarrow.csv
 from tests.benchmarks.figures import Figure, best_seconds, cpu_seconds
 from tests.hil.procedures.diagnosis.archives import (
     RATE,
+    START_NS,
     fleet,
     long_table,
     wide_table,
@@ -26,7 +27,7 @@ from tests.hil.procedures.diagnosis.archives import (
 )
 
 PMUS, MINUTES, REPEATS = 100, 10, 3
-_PATTERN_S = 5  # the day repeats this much, so that its files are small and quickly made
+_PATTERN_MINUTES = 7  # a long archive's noise repeats after these, so that its files are quickly made
 # The child reports its own peak, and the bytes that it wrote to any file or pipe.
 _CLOCK = """
 import atexit, sys
@@ -44,6 +45,7 @@ class Cost:
     wall_s: float
     peak_mb: float
     written_mb: float
+    unhealthy: tuple[str, ...]
 
 
 def measure():
@@ -54,6 +56,7 @@ def measure():
         os.environ["PYTHONPYCACHEPREFIX"] = str(folder / "bytecode")
         yield from _ten_minutes(folder)
         yield _report(folder)
+        yield _an_hour(folder)
         yield from _a_day(folder)
 
 
@@ -63,15 +66,25 @@ def _clock(source, seconds, *options, pmus=PMUS):
     done = subprocess.run(command, check=False, capture_output=True)
     cpu_s, wall_s = cpu_seconds() - cpu_s, time.perf_counter() - wall_s
     assert done.stdout, done.stderr.decode()
-    received = [pmu["frames_received"] for pmu in json.loads(done.stdout)["pmus"]]
-    assert received == [seconds * RATE] * pmus
+    found = json.loads(done.stdout)["pmus"]
+    assert [pmu["frames_received"] for pmu in found] == [seconds * RATE] * pmus
     peak_kb, written = map(int, done.stderr.split()[-2:])
-    return Cost(cpu_s, wall_s, peak_kb / 1024, max(written - len(done.stdout) - len(done.stderr), 0) / 2**20)
+    written -= len(done.stdout) + len(done.stderr)
+    if "--out" in options:
+        written -= sum(path.stat().st_size for path in options[-1].iterdir())
+    unhealthy = tuple(pmu["station"] for pmu in found if pmu["status"] != "healthy")
+    return Cost(cpu_s, wall_s, peak_kb / 1024, max(written, 0) / 2**20, unhealthy)
 
 
 def _best(*arguments, **options):
     costs = [vars(_clock(*arguments, **options)).values() for _ in range(REPEATS)]
     return Cost(*map(min, zip(*costs, strict=True)))
+
+
+def _gain(work, one, two):
+    gain = one.wall_s / two.wall_s
+    beside = f"{two.wall_s:.1f} s, with {two.cpu_s:.1f} s of CPU; {one.wall_s:.1f} s"
+    return Figure(f"{work} with two jobs, by the wall clock", gain, "x as fast", "1.7 x", gain >= 1.7, beside)
 
 
 def _ten_minutes(folder):
@@ -92,12 +105,7 @@ def _ten_minutes(folder):
         return Figure(work, ratio, "x", f"{most:.3g} x", ratio <= most, beside)
 
     yield against_pyarrow("a wide CSV", one := _best(wide, seconds, "--jobs", "1"), 10)
-    two = _best(wide, seconds, "--jobs", "2")
-    gain, beside = (
-        one.wall_s / two.wall_s,
-        f"{two.wall_s:.1f} s, with {two.cpu_s:.1f} s of CPU; {one.wall_s:.1f} s",
-    )
-    yield Figure("The same with two jobs, by the wall clock", gain, "x as fast", "1.7 x", gain >= 1.7, beside)
+    yield _gain("The same", one, _best(wide, seconds, "--jobs", "2"))
     yield Figure("The same: temporary disk", one.written_mb, "MB", "none", one.written_mb < 0.1)
     for what, write, most in (
         ("Parquet", lambda: write_table(folder / "wide.parquet", map(wide_table, minutes)), 10),
@@ -117,24 +125,48 @@ def _report(folder):
     )
 
 
+def _minutes(count, errors_us):
+    """A wide table of each. `errors_us` has a function of time for some PMUs."""
+    patterns = [fleet(PMUS, 60 * k, 60 * k + 60) for k in range(_PATTERN_MINUTES)]
+    tables = list(map(wide_table, patterns))
+    for number in range(count):
+        time_ns = patterns[0].time_ns + number * 60 * 10**9
+        data = sound = replace(patterns[number % _PATTERN_MINUTES], time_ns=time_ns)
+        for pmu, error_us in errors_us.items():
+            if error_us((time_ns - START_NS) / 1e9).any():
+                data = data.with_clock_error(pmu, error_us)
+        table = tables[number % _PATTERN_MINUTES] if data is sound else wide_table(data)
+        yield table.set_column(0, "time_ns", pa.array(time_ns))
+
+
+def _an_hour(folder):
+    path = write_table(folder / "hour.csv", _minutes(60, {}))
+    one, two = (_clock(path, 3600, "--jobs", jobs) for jobs in "12")
+    path.unlink()
+    return _gain(f"`clock`, an hour of {PMUS} PMUs in a wide CSV,", one, two)
+
+
 def _a_day(folder):
-    """Parquet, since a day of CSV is 23 GB. The noise repeats, so the verdicts mean nothing."""
+    """Parquet, since a day of CSV is 23 GB. One fault begins with a file, and one lasts through four."""
     files = round(60 * float(os.environ.get("PMU_HIL_BENCH_HOURS", "24")))
-    minute = fleet(PMUS, 0, 60)
-    repeated = minute.frames([frame % (_PATTERN_S * RATE) for frame in range(60 * RATE)])
-    table = wide_table(replace(repeated, time_ns=minute.time_ns))
+    step_s, drift_s = 60 * (files - 10), 60 * (files // 2) + 30
+    errors_us = {
+        10: lambda t: 60.0 * (t >= step_s),
+        50: lambda t: 2 * (t - drift_s) * ((t > drift_s) & (t < drift_s + 180)),
+    }
     (day := folder / "day").mkdir()
     costs = []
-    for number in range(files):
-        time_ns = pa.array(minute.time_ns + number * 60 * 10**9)
-        write_table(day / f"{number:04}.parquet", [table.set_column(0, "time_ns", time_ns)])
-        if number + 1 in (60, files):
-            costs.append(_clock(day, 60 * (number + 1), "--jobs", "1"))
+    for number, table in enumerate(_minutes(files, errors_us), 1):
+        write_table(day / f"{number:04}.parquet", [table])
+        if number in (60, files):
+            costs.append(_clock(day, 60 * number, "--jobs", "1", "--out", folder / f"{number} files"))
     hour, whole = costs[0], costs[-1]
-    work = f"`clock`, {files:,} files of a minute of {PMUS} PMUs"
+    work = f"`clock --out`, {files:,} files of a minute of {PMUS} PMUs"
     is_flat = whole.peak_mb <= min(500, 1.25 * hour.peak_mb)
     yield Figure(
         f"{work}: memory", whole.peak_mb, "MB", "an hour's; 500 MB", is_flat, f"an hour {hour.peak_mb:.0f} MB"
     )
     yield Figure(f"{work}: temporary disk", whole.written_mb, "MB", "none", whole.written_mb < 0.1)
     yield Figure(f"{work}: CPU", whole.cpu_s / 60, "min", "", None)
+    wrong = {"SUB110", "SUB150"}.symmetric_difference(whole.unhealthy)
+    yield Figure(f"{work}: faults missed, and sound PMUs doubted", len(wrong), "", "none", not wrong)
