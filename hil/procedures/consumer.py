@@ -3,6 +3,8 @@
 import multiprocessing
 import pickle
 import socket
+import sys
+import threading
 import traceback
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -23,7 +25,10 @@ _PARCEL_BYTES, _MOST_PARCELS_AHEAD = 2**20, 32
 def consumed_apart(consume: Callable[[Iterator[Item]], Outcome], items: Iterable[Item]) -> Outcome:
     """As `consume(iter(items))`. The function, its outcome and the items must pickle, and none is None."""
     ours, theirs = socket.socketpair()
-    process = multiprocessing.get_context("spawn").Process(target=_consume, args=(consume, theirs))
+    # A fork saves loading the libraries again, but can deadlock if other threads run, or on macOS.
+    may_fork = sys.platform == "linux" and threading.active_count() == 1
+    context = multiprocessing.get_context("fork") if may_fork else multiprocessing.get_context("spawn")
+    process = context.Process(target=_consume, args=(consume, theirs))
     with ours, ours.makefile("rb") as file, ThreadPoolExecutor(1) as sender:
         with theirs:  # or the process's death would not end the file
             process.start()

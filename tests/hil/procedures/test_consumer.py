@@ -18,7 +18,8 @@ def die(items):
     os._exit(0)
 
 
-def test_all_items_arrive_in_order():
+def test_all_items_arrive_in_order_also_where_no_fork_is_safe(monkeypatch):
+    monkeypatch.setattr("threading.active_count", lambda: 2)
     items = [each for number in range(40) for each in (number, MEGABYTE)]
     assert consumed_apart(list, items) == items
 

@@ -32,6 +32,7 @@ LABELS = {
 _FRACTIONS_NS = {word: ns for word, ns in TIME_UNITS_NS.items() if ns < NS_PER_S}
 _FRACTIONS_NS |= {"millisecond": 10**6, "microsecond": 10**3, "nanosecond": 1}
 _FRACTIONS_NS |= dict.fromkeys(("fracsec", "fraction"), NS_PER_S)
+_FIRST_HEADINGS = 32  # for speed alone: they mostly show a pair, and a fleet has thousands
 _FILE_NAME_ENDING = re.compile(r"(?i)(?:[_ -](?:raw[_ ]data|data|raw|\d{8}[_T]\d{6}Z?))+$")
 _FILE_NAME_TIME = re.compile(r"(?<!\d)\d{8}[_T]\d{6}(?!\d)")
 
@@ -42,7 +43,7 @@ def heads_phasors(row: list[str], below: list[str]) -> bool:
         is_a_title = len(row) < len(below) - 1 or any(map(is_number_or_time, row))  # as above `time,vm,va`
         if not is_a_title:
             return True
-    return _has_a_pair(tuple(row))
+    return _has_a_pair(tuple(row[:_FIRST_HEADINGS])) or _has_a_pair(tuple(row))
 
 
 @lru_cache(maxsize=4)  # the files of an archive have one header, and a fleet's is slow to read
