@@ -19,7 +19,7 @@ from hil.sources.captures.flows import Chunk, Flow
 from hil.sources.captures.hex_dump import plain_text, read_hex_dump
 from hil.sources.captures.network import Dissector
 from hil.sources.captures.packets import CutShortError, DamagedFileError, Packets
-from hil.sources.captures.recognition import Probe, is_framed, opens_like_a_frame
+from hil.sources.captures.recognition import Probe, ends_with_a_frame, is_framed, opens_like_a_frame
 from hil.sources.captures.serial_lines import SerialLines
 from hil.sources.captures.streams import Streams
 from pmu_emulator.c37118 import encode
@@ -29,7 +29,7 @@ SLAB_BYTES = 2 << 20
 _FLOWS_A_SLAB = 16
 _MOST_SLABS_AT_ONCE = 8
 GZIP_MAGIC = b"\x1f\x8b"
-_TEXT_HEAD_BYTES = 64 << 10
+_TEXT_HEAD_BYTES = _LONGEST_FRAME_BYTES = 64 << 10
 MAX_TEXT_BYTES = 32 << 20  # a hex dump or XML file is read whole
 
 Kind = Literal["pcap", "pcapng", "raw", "hex", "xml"]
@@ -61,6 +61,7 @@ class CaptureReader:
         self._has_found = False
         self._file: BinaryIO | None = None
         self._last_ns: int | None = None
+        self._raw_end = "", b""  # a file, and the last bytes
         self._cut_short: list[tuple[str, str, int | None]] = []  # it matters once a later file has packets
         self.abandoned: list[tuple[str, str, int | None]] = []  # files whose rest is missing: why, and since
 
@@ -119,13 +120,23 @@ class CaptureReader:
             case "pcapng":
                 return self._reassembled(pcapng.read_pcapng(self._joined(slabs)), skipped)
             case "raw":
-                return _raw(slabs)
+                return _raw(self._seamed(str(path), head, slabs))
             case "hex":
                 return _raw(self._spelt_out(path, _whole_text(path, slabs)))
             case "xml":
                 return _raw([_configuration_frame(path, _whole_text(path, slabs))])
         kinds = "pcap, pcapng, raw or hex C37.118 frames, or PMU Connection Tester's XML"
         raise InputError(f"{path} is {f'not {kinds}' if head else 'empty'}")
+
+    def _seamed(self, path: str, head: bytes, slabs: Iterator[bytes]) -> Iterator[bytes]:
+        """Raw frames may be cut anywhere. But then the next file begins with the rest of the frame."""
+        former, end = self._raw_end
+        if end and is_framed(head, 2) and not ends_with_a_frame(end):
+            self.abandoned.append((former, "it is cut short in the middle of a frame", None))
+        for slab in slabs:
+            end = (end + slab[-_LONGEST_FRAME_BYTES:])[-_LONGEST_FRAME_BYTES:]
+            self._raw_end = path, end
+            yield slab
 
     def _joined(self, slabs: Iterator[bytes]) -> Iterator[bytes]:
         held: list[bytes] = []

@@ -1,5 +1,7 @@
 """Tells C37.118 from other traffic by its content, since devices use any port."""
 
+import re
+
 from pmu_emulator.c37118 import Configuration, Decoder, Discarded
 from pmu_emulator.c37118.envelope import MIN_FRAME_BYTES
 from pmu_emulator.c37118.fragments import MAX_CONFIGURATION_BYTES
@@ -49,3 +51,9 @@ def is_framed(data: bytes, frames: int) -> bool:
             return False
         at += size
     return True
+
+
+def ends_with_a_frame(data: bytes) -> bool:
+    """By its size, whatever its checksum."""
+    starts = (match.start() for match in re.finditer(b"\xaa", data))
+    return any(int.from_bytes(data[at + 2 : at + 4]) == len(data) - at for at in starts)

@@ -103,6 +103,15 @@ def test_a_file_that_is_cut_short_leaves_no_pass_unless_it_is_the_last(tmp_path,
     assert clock(tmp_path).verdict == "inconclusive"
 
 
+@pytest.mark.parametrize(("rest_bytes", "verdict"), [(0, "inconclusive"), (5000, "pass")])
+def test_raw_frames_may_be_cut_anywhere_if_the_next_file_has_the_rest(tmp_path, rest_bytes, verdict):
+    frames = [frame for _, _, frame in concentrated(fleet(PMUS, 0, 16))]
+    first, second = b"".join(frames[:241]), b"".join(frames[241:])
+    (tmp_path / "0.bin").write_bytes(first[:-5000])
+    (tmp_path / "1.bin").write_bytes(first[-5000:][:rest_bytes] + second)
+    assert clock(tmp_path).verdict == verdict
+
+
 def test_an_end_that_the_next_file_repeats_is_not_missed(tmp_path):
     write_tables(tmp_path, fleet(PMUS, 0, 16), [(0, 300), (200, 480)])
     (tmp_path / "0.csv").write_bytes((tmp_path / "0.csv").read_bytes()[:-100])
