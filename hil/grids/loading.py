@@ -1,9 +1,11 @@
 """Finds the grid that a user names."""
 
 import copy
+import gc
 import inspect
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import lru_cache
@@ -42,7 +44,7 @@ def load_grid(spec: str | Path | Any, *, nominal_hz: float | None = None, folder
     """
     if nominal_hz is not None and not 0 < nominal_hz < float("inf"):
         raise InputError(f"the nominal frequency must be above zero, not {nominal_hz}")
-    with quietly():
+    with quietly(), _without_collection():
         if not isinstance(spec, str | Path):
             grid = _from_object(spec)
         elif Path(spec).suffix.lower() in _ENDINGS:
@@ -50,6 +52,18 @@ def load_grid(spec: str | Path | Any, *, nominal_hz: float | None = None, folder
         else:
             grid = _from_name(str(spec).strip())
     return grid if nominal_hz in (None, grid.nominal_hz) else replace(grid, nominal_hz=float(nominal_hz or 0))
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Importing pandapower makes many objects that stay. The search for garbage takes a third of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _from_object(net: Any) -> Grid:

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from estimator.field.network.circuit import Tangent, diagonal, log_determinant
+from estimator.field.network.circuit import Tangent, log_determinant
 from estimator.field.statistics import Indices, Reals
 
 # These set the cost, and not the result.
@@ -50,32 +50,48 @@ class Posterior:
         self.freedom = int(np.isfinite(noise).sum())
         self.is_large = self._states > _MOST_EXACT_STATES
 
-        is_dense = np.diff(tangent.of_causes.indptr) > _MOST_SPARSE_ROWS
-        spread, dense = (
-            diagonal(self._used) @ tangent.of_causes[:, each] @ diagonal(np.sqrt(variance[each]))
-            for each in (np.flatnonzero(variance * ~is_dense), np.flatnonzero(variance * is_dense))
+        of_causes, size = tangent.of_causes, self._rows + self._states
+        reach = np.diff(of_causes.indptr)
+        is_dense, sigma = reach > _MOST_SPARSE_ROWS, np.sqrt(variance)
+        spread = of_causes.data * self._used[of_causes.indices] * np.repeat(sigma * ~is_dense, reach)
+        spread = sparse.csc_array(
+            (spread, of_causes.indices, of_causes.indptr), (size, len(variance)), copy=True
         )
-        of_state = diagonal(self._used) @ tangent.of_state
-        matrix = sparse.block_array(
-            [[spread @ spread.T + diagonal(self.row_noise), of_state], [of_state.T, None]], format="csc"
-        )
+        spread.eliminate_zeros()
+        matrix = spread @ spread.T + self._bordered_noise()
         self._scale = _equilibrate(matrix)[:, None]
         self._factors = splu(matrix)
-        self._dense = np.vstack([dense.toarray(), np.zeros((self._states, dense.shape[1]))])
-        through = self._scale * self._factors.solve(self._scale * self._dense)
-        capacitance = np.eye(dense.shape[1]) + self._dense.T @ through
+        dense = np.flatnonzero(sigma * is_dense)
+        self._dense = np.zeros((size, len(dense)))
+        self._dense[: self._rows] = of_causes[:, dense].toarray() * np.outer(self._used, sigma[dense])
+        through = self._sparse_solve(self._dense)
+        capacitance = np.eye(len(dense)) + self._dense.T @ through
         self._correction = np.linalg.solve(capacitance.T, through.T).T
         whole = (
             log_determinant(self._factors) - 2 * np.log(self._scale).sum() + np.linalg.slogdet(capacitance)[1]
         )
         self.log_volume = float(whole / 2 - tangent.log_jacobian)  # ½ log det S
 
+    def _bordered_noise(self) -> Any:
+        """[[R, B], [Bᵀ, 0]]"""
+        of_state, own = self.tangent.of_state, np.arange(self._rows)
+        rows, columns = np.repeat(own, np.diff(of_state.indptr)), of_state.indices + self._rows
+        values = of_state.data * self._used[rows]
+        at = np.concatenate([own, rows, columns]), np.concatenate([own, columns, rows])
+        size = self._rows + self._states
+        return sparse.csc_array((np.concatenate([self.row_noise, values, values]), at), (size, size))
+
+    def _sparse_solve(self, right_side: Reals) -> Reals:
+        """The matrix is symmetric. SuperLU is quicker with its transpose, but only for a single column."""
+        found = self._factors.solve(self._scale * right_side, "T" if right_side.shape[1] == 1 else "N")
+        return np.asarray(self._scale * found)
+
     def _solve(self, right_side: Reals) -> tuple[Reals, Reals]:
         """w and x, for columns of b; or of b with the lower right-hand side below it."""
         whole = np.zeros((self._rows + self._states, right_side.shape[1]), order="F")
         whole[: len(right_side)] = right_side
         whole[: self._rows] *= self._used[:, None]
-        found = self._scale * self._factors.solve(self._scale * whole)
+        found = self._sparse_solve(whole)
         found -= self._correction @ (self._dense.T @ found)
         return found[: self._rows], found[self._rows :]
 

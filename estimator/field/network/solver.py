@@ -24,7 +24,7 @@ NO_SOLUTION = (RuntimeError, np.linalg.LinAlgError)  # a singular power flow, or
 _UNBALANCE = 0.015  # of one phase against the positive sequence; EN 50160 allows 2 %
 _CURRENT_INFLATION = 10.0  # a model's currents are this many times worse than its voltages
 _LOW_CURRENT = 2e-4  # of a PMU's largest current: an instrument's error stops shrinking with its reading
-_SETTLED = 1e-4  # pu and rad, of a step; the next would be far smaller
+_SETTLED = 2e-3  # pu and rad, of a step; the next would be far smaller
 _MOST_STEPS = 12
 _LONGEST_STEP = 0.3
 _SAME_VARIANCE = 1.25
@@ -136,7 +136,7 @@ class StateSolver:
             causes = point.causes + share * (causes - point.causes)
             causes[layout.of_branches] = np.maximum(causes[layout.of_branches], (_OPEN - 1) / 2)
             point = circuit.at(point.deviation + share * change, causes)
-            if length < _SETTLED or (across * length < _SETTLED**2 * 10 and step == 0):
+            if length < _SETTLED:
                 break
         return Solution(relaxations, point, posterior, odds, residuals, rows, fit)
 
