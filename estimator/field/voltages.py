@@ -13,16 +13,15 @@ from estimator.field.network.filter import NetworkFilter
 from estimator.field.network.history import ModelHistory
 from estimator.field.network.offsets import Offsets, OffsetTest, offsets_of
 from estimator.field.network.readings import ReadingMaker, Readings, paper_readings
-from estimator.field.network.solver import FREE_RAD, Solution
+from estimator.field.network.solver import Solution
 from estimator.field.network.suspects import fits
+from estimator.field.network.thresholds import FREE_RAD, MAGNITUDE_WALK_PU
 from estimator.field.outcome import ClockReport, GridReport
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Mask, Phasors, Reals, zeroed
 from estimator.field.thresholds import us_per_rad
 from estimator.interface import Window
 from estimator.prior import GridPrior
-
-_MAGNITUDE_WALK = 1e-3**2  # in a second, while no PMU reports
 
 
 @dataclass(frozen=True)
@@ -271,7 +270,7 @@ class GridVoltages:
             magnitude, angle = np.sqrt(prior.variance).reshape(2, -1)
             found = Voltages(prior.voltage_pu, magnitude, angle, unknown, unknown, report)
         else:
-            walk = (second - self._latest[0]) * _MAGNITUDE_WALK
+            walk = (second - self._latest[0]) * MAGNITUDE_WALK_PU**2
             found = replace(self._latest[1], report=report, readings=None)
             found = replace(found, magnitude_sigma_pu=np.sqrt(found.magnitude_sigma_pu**2 + walk))
         if self._settings.slack_known and self._settings.frequency_hz == self._nominal_hz:

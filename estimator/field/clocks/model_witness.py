@@ -7,8 +7,8 @@ import numpy as np
 
 from estimator.field.clocks.frames import MID_SECOND
 from estimator.field.clocks.segments import Segment
-from estimator.field.network.changes import SETTLING_S
 from estimator.field.network.history import ModelHistory
+from estimator.field.network.thresholds import SETTLING_S
 from estimator.field.outcome import Judged, Seen
 from estimator.field.statistics import Mask
 from estimator.field.thresholds import FAULT_SIGMAS, HEAVY_TAILS, STEADY_S, WITNESS_SIGMAS

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from estimator.field.network.thresholds import (
+    GROSS_FACTOR,
+    LOAD_MODEL_SIGMA,
+    SET_POINT_SHARE,
+    SUPPLY_SIGMA_PU,
+    SUPPLY_UNBALANCE,
+)
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Indices, Mask, Reals
 from estimator.prior import GridPrior
-
-_SLACK_SIGMA_PU = 0.03  # the usual range of a supply voltage
-_SLACK_UNBALANCE = 0.003  # between the source's phases, or between several sources
-_PLANT_SHARE = 0.15  # of a feeder's load: the usual limit for connecting generation without a study
-_PLANT_REACTIVE = 0.2  # of its power; most inverters run at a power factor near 1
-_LOAD_MODEL_SIGMA = 0.015  # of a load: half of it is off the forecast, at a voltage that is 3 % off
-_SET_POINT_SHARE = 0.1  # a generator whose power is 10 % off its plan has a voltage about 1 % off
 
 
 @dataclass(frozen=True)
@@ -87,11 +87,11 @@ def input_factors(prior: GridPrior, settings: FieldSettings) -> Any:
     dispatch_mw = np.zeros(nodes) if network.dispatch_mw is None else network.dispatch_mw
     sigma = np.zeros(2 * nodes)
     sigma[held] = settings.generation_sigma * np.abs(dispatch_mw[held]) / network.base_mva
-    sigma[nodes + held] = settings.generation_sigma * _SET_POINT_SHARE
+    sigma[nodes + held] = settings.generation_sigma * SET_POINT_SHARE
     supply = np.zeros((2 * nodes, 1))
     if not settings.slack_known:
-        supply[nodes + slacks] = _SLACK_SIGMA_PU
-        sigma[slacks] = sigma[nodes + slacks] = _SLACK_UNBALANCE * (len(slacks) > 1)
+        supply[nodes + slacks] = SUPPLY_SIGMA_PU
+        sigma[slacks] = sigma[nodes + slacks] = SUPPLY_UNBALANCE * (len(slacks) > 1)
     dispatch = sparse.diags_array(sigma, format="csc")[:, np.flatnonzero(sigma)]
     return sparse.hstack(
         [sparse.diags_array(power_rows(prior) * 1.0) @ loads, dispatch, supply], format="csr"
@@ -112,7 +112,7 @@ def load_model_variance(prior: GridPrior) -> Reals:
     size = np.zeros(nodes := network.admittance_pu.shape[0])
     if network.load_slope is not None:  # a load to ground does not follow its node's angle
         size = np.hypot(network.load_slope.diagonal(nodes), network.load_slope.diagonal()[nodes:])
-    of_nodes = np.square(_LOAD_MODEL_SIGMA * size) * power_rows(prior).reshape(2, -1)
+    of_nodes = np.square(LOAD_MODEL_SIGMA * size) * power_rows(prior).reshape(2, -1)
     return np.hstack([of_nodes, np.zeros((2, len(network.three_phase_nodes)))]).ravel()
 
 
@@ -121,9 +121,8 @@ def input_scales(prior: GridPrior) -> Reals:
     model, network = prior.model, prior.model.network
     size = np.abs(network.injection_pu(model.node_voltage_pu))
     size[network.slack_nodes] = 0
-    of_a_plant = np.outer(
-        [1, _PLANT_REACTIVE], np.full(len(network.three_phase_nodes), _PLANT_SHARE * size.sum())
-    )
+    # A gross change at a three-phase bus is a plant, and so on the scale of the whole feeder's load.
+    of_a_plant = np.full((2, len(network.three_phase_nodes)), size.sum() / GROSS_FACTOR)
     size = np.maximum(size, size[size > 1e-6].mean() if (size > 1e-6).any() else 0.0)
-    of_nodes = np.where(power_rows(prior).reshape(2, -1), size, [[0.0], [_SLACK_SIGMA_PU]])
+    of_nodes = np.where(power_rows(prior).reshape(2, -1), size, [[0.0], [SUPPLY_SIGMA_PU]])
     return np.hstack([of_nodes, of_a_plant]).ravel()

@@ -7,25 +7,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.field.network.hypotheses import CLEAR_ODDS, FaultKind, Hypothesis
+from estimator.field.network.hypotheses import GRID_FAULTS, FaultKind, Hypothesis
 from estimator.field.network.posterior import Posterior
 from estimator.field.network.readings import Readings
 from estimator.field.network.solver import Solution, StateSolver
 from estimator.field.network.suspects import is_significant
+from estimator.field.network.thresholds import (
+    CLEAR_ODDS,
+    MOST_FAULTS,
+    SETTLING_S,
+    SUDDEN_FACTOR,
+    VARIANCE_SLACK,
+)
 from estimator.field.statistics import Reals
 from estimator.field.thresholds import chi_squared_limit
 
-# The log odds that a sudden change is of each kind: the model is blamed before a channel.
-_LOG_PRIOR: dict[FaultKind, float] = {"channel": -2 * CLEAR_ODDS, "tap": 0, "branch": 0, "injection": -2}
-_FIXED_SHARE = 0.1  # of the fixed errors that does not cancel, if the flows change by a tenth
-_ANY = tuple(_LOG_PRIOR)
+_ANY: tuple[FaultKind, ...] = ("channel", *GRID_FAULTS)
 _TAPS: tuple[FaultKind, ...] = ("tap",)
-_NOISE_MARGIN = 1.5  # on a variance that was learned from a few seconds
-_MOST_ELEMENTS = 6  # two banks of three regulators
-_USUAL_LOADS = 0.1  # of their prior, that loads and generators move in two seconds unless they step
-_LONGEST_APART_S = 5  # of two windows, for the loads to have moved no more than that
-SETTLING_S = 3  # after a change, in which the grid still swings: no clock is suspected, nor a second change
-_SUDDEN = 2.0  # times the chi-squared of the windows just before
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,7 @@ class ChangeSearch:
     ) -> SuddenChange | None:
         """Against the window before the last; and for a change just seen, against the one before that."""
         start_s, self._start_s = self._start_s, None
-        history = [each for each in self._earlier if second - each[0] <= _LONGEST_APART_S]
+        history = self._earlier
         self._earlier = [*history[-1:], (second, readings)]
         if start_s is not None:
             self._earlier, self._recent_chi_squared = self._earlier[-1:], []
@@ -57,7 +55,7 @@ class ChangeSearch:
         if not history:
             return None
         earlier = history[0][1]
-        variance = _NOISE_MARGIN * (readings.average_variance + earlier.average_variance)
+        variance = VARIANCE_SLACK * (readings.average_variance + earlier.average_variance)
         gain = solution.posterior.tangent.gain
         now, before = (
             solver.circuit.residuals(solution.point, solver.signed(each, solution.relaxations), True).along(
@@ -70,20 +68,15 @@ class ChangeSearch:
         chi_squared, usual = posterior.fit(change).chi_squared, min(self._recent_chi_squared, default=np.inf)
         if start_s is None:
             self._recent_chi_squared = [*self._recent_chi_squared[-2:], chi_squared]
-            if second <= self._quiet_until_s or chi_squared < _SUDDEN * usual + chi_squared_limit(2, 1):
+            if second <= self._quiet_until_s or chi_squared < SUDDEN_FACTOR * usual + chi_squared_limit(2, 1):
                 return None
 
         # Taps are tried alone too: one line beside a bank of regulators explains more than any one of them.
-        _, elements, left = max(
-            (
-                _elements(solver, solution, change, variance, loads, kinds)
-                for loads, kinds in ((1.0, _ANY), (_USUAL_LOADS, _ANY), (_USUAL_LOADS, _TAPS))
-            ),
-            key=lambda each: each[0],
-        )
+        trials = (_elements(solver, solution, change, variance, kinds) for kinds in (_ANY, _TAPS))
+        _, elements, left = max(trials, key=lambda each: each[0])
         if not elements:
             return None
-        clean = left < _SUDDEN * chi_squared_limit(posterior.freedom, 1)
+        clean = left < SUDDEN_FACTOR * chi_squared_limit(posterior.freedom, 1)
         if start_s is not None:
             return SuddenChange(start_s, elements, True, clean)
         largest = max([*history[1:], (second, readings)], key=lambda each: each[1].largest_jump[0])
@@ -93,11 +86,11 @@ class ChangeSearch:
     def _posterior(self, solver: StateSolver, solution: Solution, variance: Reals) -> Posterior:
         if self._kept is not None and self._kept[1].tangent is solution.posterior.tangent:
             known = self._kept[0]
-            alike = (variance < _NOISE_MARGIN * known) & (known < 2 * variance)
+            alike = (variance < VARIANCE_SLACK * known) & (known < VARIANCE_SLACK**2 * variance)
             if (alike | (np.isnan(known) & np.isnan(variance))).all():
                 return self._kept[1]
         self._kept = None
-        self._kept = variance, solver.of_changes(solution, variance, _USUAL_LOADS, _FIXED_SHARE, ())[0]
+        self._kept = variance, solver.of_changes(solution, variance, ())[0]
         return self._kept[1]
 
 
@@ -106,19 +99,21 @@ def _elements(
     solution: Solution,
     change: Reals,
     variance: Reals,
-    loads: float,
     kinds: tuple[FaultKind, ...],
 ) -> tuple[float, tuple[Hypothesis, ...], float]:
     """The log odds of the likeliest element, or bank of taps; those elements; and the χ² that they leave."""
     elements = list[Hypothesis]()
     while True:
-        posterior, odds = solver.of_changes(solution, variance, loads, _FIXED_SHARE, elements)
+        posterior, odds = solver.of_changes(solution, variance, elements)
         fit = posterior.fit(change)
-        found = [each for kind in kinds for each in odds.ranked(kind, fit, _LOG_PRIOR[kind], 1)]
+        # An injection can mimic any switching nearby, so it must be clearly likelier.
+        found = [
+            each for kind in kinds for each in odds.ranked(kind, fit, -CLEAR_ODDS * (kind == "injection"), 1)
+        ]
         best = max(found, key=lambda each: each.log_odds, default=None)
         if best is None or not is_significant(best):
             log_prior = sum(each.log_prior for each in elements)
             return posterior.log_likelihood(fit) + log_prior, tuple(elements), float(fit.chi_squared)
         elements.append(best)
         # What is left beside a large change is mostly the tangent's error; but regulators step as a bank.
-        kinds = _TAPS if best.kind == "tap" and len(elements) < _MOST_ELEMENTS else ()
+        kinds = _TAPS if best.kind == "tap" and len(elements) < MOST_FAULTS else ()

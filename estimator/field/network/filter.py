@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimator.field.measurement import Measurement
-from estimator.field.network.changes import SETTLING_S, ChangeSearch, SuddenChange
+from estimator.field.network.changes import ChangeSearch, SuddenChange
 from estimator.field.network.circuit import GridEquations
 from estimator.field.network.misfit_log import MisfitLog
 from estimator.field.network.misfits import (
@@ -22,23 +22,26 @@ from estimator.field.network.offsets import ClockResponse
 from estimator.field.network.readings import Readings
 from estimator.field.network.reconstruction import Reconstruction
 from estimator.field.network.solver import (
-    INFLATIONS,
     NO_SOLUTION,
     Problem,
     Relaxations,
     Solution,
     StateSolver,
 )
-from estimator.field.network.suspects import INTERVAL_SIGMAS, cleared, fits, is_in_doubt
+from estimator.field.network.suspects import cleared, fits, is_in_doubt
+from estimator.field.network.thresholds import (
+    FUTILE_RETRY_S,
+    INFLATIONS,
+    INTERVAL_SIGMAS,
+    MOST_FAULTS,
+    RETRY_S,
+    SETTLING_S,
+    VARIANCE_SLACK,
+    WINDOWS_TO_ACCUSE,
+)
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Phasors, Reals, stacked, zeroed
 from estimator.prior import GridPrior
-
-_RETRY_S = 5  # before a misfit that could not be explained is searched again
-_FUTILE_RETRY_S = 60  # likewise, for a suspect that could not be proved while all else fits
-_RISE_SIGMAS = 1.5  # of chi-squared, which is mostly of fixed errors and so varies far less
-_ORDINARY = 0.5  # of the usual chi-squared: below it, the model may be doubted less
-_INSTRUMENT_WINDOWS = (1, 4)  # in which the instruments are assessed: at once, and when late PMUs are in
 
 
 class NetworkFilter:
@@ -47,7 +50,7 @@ class NetworkFilter:
     ) -> None:
         self._channels, self._pmus, self._settings = channels, pmus, settings
         self._relaxations, self.log = Relaxations(), MisfitLog()
-        self._before_change = self._relaxations
+        self._before_change, self._most_heard = self._relaxations, 0
         self._windows, self.changed_s, self._retry_s = 0, -math.inf, -math.inf
         self._spread: Reals | float = 0.0  # of the voltages, between the explanations of what has been found
         self._response: ClockResponse | None = None
@@ -84,16 +87,22 @@ class NetworkFilter:
         if change and not change.whole:
             self.changed_s, self._before_change = change.start_s, self._relaxations
         if earlier and not fits(earlier):
-            self._retry_s = min(self._retry_s, second + _RETRY_S)
+            self._retry_s = min(self._retry_s, second + RETRY_S)
         self._windows += 1
         settling = second <= self.changed_s + SETTLING_S
         found = self._explanation(second, problem, change, settling)
         solution, self.rivals = found.solution, found.rivals
+        # A change's first window may end within a short circuit. It counts if one element explains it.
+        is_explained = fits(solution) and solution.relaxations.inflation <= self._before_change.inflation
+        if change and not change.whole and not is_explained:
+            self._relaxations, self._retry_s = self._before_change, second
+            self._spread = np.maximum(self._spread, found.spread)
+            return solution
         self._solution, self._relaxations = solution, cleared(solution)
         is_plain = not (self._relaxations.freed or self._relaxations.inflation)
         self._spread = 0.0 if is_plain else np.maximum(self._spread, found.spread)
-        too_wide = solution.chi_squared < _ORDINARY * solution.posterior.freedom
-        if solution.relaxations.inflation and too_wide and second % _RETRY_S == 0:
+        too_wide = VARIANCE_SLACK * solution.chi_squared < solution.posterior.freedom
+        if solution.relaxations.inflation and too_wide and second % RETRY_S == 0:
             self._relaxations = replace(self._relaxations, inflation=solution.relaxations.inflation - 1)
         self.log.add(
             self.circuit, solution, second, self.changed_s if settling else second + readings.largest_jump[1]
@@ -106,7 +115,10 @@ class NetworkFilter:
         solver, earlier, gross = self._solver, self._solution, None
         # Instruments do not change, so they cannot explain what came later.
         doubts_instruments = self.changed_s == -math.inf and not self.log.model_changed
-        if doubts_instruments and self._windows in _INSTRUMENT_WINDOWS:
+        # They are assessed whenever more channels are heard, and again before anybody can be accused.
+        heard = int(np.isfinite(problem.measured).sum())
+        if doubts_instruments and (heard > self._most_heard or self._windows == WINDOWS_TO_ACCUSE):
+            self._most_heard = max(heard, self._most_heard)
             errors = assessed_instruments(solver, problem, self._relaxations, earlier)
             self._relaxations = replace(self._relaxations, instruments=errors)
         searching = settling or second >= self._retry_s
@@ -130,16 +142,19 @@ class NetworkFilter:
                 solution = with_elements(solver, problem, solution, before, leads)
         # Once the skews are known, readings that fit hide no new fault for more than a few seconds.
         is_routine = (
-            self._windows > 2 * _RETRY_S and self._windows % _RETRY_S and not settling and fits(solution)
+            self._windows > 2 * RETRY_S and self._windows % RETRY_S and not settling and fits(solution)
         )
         if not searching or is_routine or not is_in_doubt(solution):
             return Explanation(solution)
         if gross is None and not settling and earlier is not None:
             gross = self._gross(problem)
-        found = explained(solver, problem, solution, gross, leads if settling else None, doubts_instruments)
+        most = 1 if change and not change.whole else MOST_FAULTS
+        found = explained(
+            solver, problem, solution, gross, leads if settling else None, doubts_instruments, most
+        )
         if is_in_doubt(found.solution):
             is_futile = found.solution.relaxations == solution.relaxations and fits(solution)
-            self._retry_s = second + (_FUTILE_RETRY_S if is_futile else _RETRY_S)
+            self._retry_s = second + (FUTILE_RETRY_S if is_futile else RETRY_S)
         return found
 
     def _gross(self, problem: Problem) -> Explanation | None:
@@ -170,7 +185,7 @@ class NetworkFilter:
         assert self._solution is not None
         solution, posterior = self._solution, self._solution.posterior
         chi_squared = posterior.fit(solution.rows + posterior.as_rows(self._as_readings(change))).chi_squared
-        rise = _RISE_SIGMAS * math.sqrt(2 * posterior.freedom)
+        rise = INTERVAL_SIGMAS * math.sqrt(2 * posterior.freedom)
         settled = second > self.changed_s + SETTLING_S and fits(solution)
         return bool(settled and chi_squared < solution.chi_squared + rise)
 

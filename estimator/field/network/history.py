@@ -16,10 +16,9 @@ import numpy as np
 from estimator.field.network.causes import Causes
 from estimator.field.network.offsets import ClockResponse
 from estimator.field.network.solver import Solution
+from estimator.field.network.thresholds import MOST_FIRST_SECONDS
 from estimator.field.statistics import Reals, ratio
 from estimator.field.thresholds import MEMORY_S
-
-_MOST_FIRST_SECONDS = 8  # that are kept for good, each for the PMUs that began in it; it sets the cost
 
 
 @dataclass(frozen=True)
@@ -86,7 +85,7 @@ class ModelHistory:
         if response is not self._response:
             self._response, self._weights = response, {}
         firsts = set(self.first_second[np.isfinite(self.first_second)].tolist())
-        if len(firsts) < _MOST_FIRST_SECONDS and not self._late:
+        if len(firsts) < MOST_FIRST_SECONDS and not self._late:
             self.first_second[np.isnan(self.first_second) & np.isfinite(excursion_us)] = second
         for each in [each for each in self._seconds if each < second - MEMORY_S and each not in firsts]:
             del self._seconds[each]

@@ -14,22 +14,33 @@ import numpy as np
 from estimator.field.network.causes import indices, input_scales
 from estimator.field.network.circuit import GridEquations
 from estimator.field.network.posterior import Fit, Posterior
+from estimator.field.network.thresholds import (
+    CLEAR_ODDS,
+    ELEMENT_CHANGE,
+    FREE_RAD,
+    GROSS_FACTOR,
+    SHORTLIST,
+    SMALL_FAULT,
+)
 from estimator.field.statistics import Indices, Reals
 
 FaultKind = Literal["clock", "channel", "tap", "branch", "injection"]
 PMU_FAULTS: tuple[FaultKind, ...] = ("clock", "channel")
 GRID_FAULTS: tuple[FaultKind, ...] = ("tap", "branch", "injection")
 
-CLEAR_ODDS = math.log(20)  # by which one explanation must beat another: "strong" on Jeffreys's scale
-
+# The log odds, before any reading, that one entry of each kind is true.
+LOG_PRIOR: dict[FaultKind, float] = {
+    "clock": 0,
+    "channel": 0,
+    "tap": 0,
+    "branch": -CLEAR_ODDS,
+    "injection": -CLEAR_ODDS,
+}
+_TRUSTED = -2 * CLEAR_ODDS  # that the reference's clock is wrong, against another's
 # How large each may be: a usual size, and a gross one.
-_CLOCK_RAD = (0.02, 1.0)  # 50 µs; a wrong phase
-_CHANNEL = (0.03, 1.0)  # of its reading
-_TAP = (0.01, 0.05)  # a step is 0.625 %
-_BRANCH = (0.7, 4.0)  # to the tangent, a line that opens beside weak ones is several times its admittance
-_INJECTION = (0.3, 1.5)  # of the node's power
-_SHORTLIST = 12  # of one kind: the likeliest by a rough test get the exact one
-_TRUSTED = -2 * CLEAR_ODDS  # the log odds that the reference's clock is wrong, against another's
+_OF_A_PMU = SMALL_FAULT, FREE_RAD
+_OF_A_TAP = SMALL_FAULT, GROSS_FACTOR * SMALL_FAULT
+_OF_AN_ELEMENT = ELEMENT_CHANGE, GROSS_FACTOR * ELEMENT_CHANGE
 
 
 @dataclass(frozen=True)
@@ -89,11 +100,11 @@ def _table(circuit: GridEquations, posterior: Posterior) -> dict[FaultKind, Hypo
 
     reading = np.where(circuit.is_voltage, 1.0, np.abs(tangent.gain) + np.abs(tangent.point.expected))
     entries = (
-        single("clock", causes.clocks, indices(causes.clocks) - causes.clocks.start, _CLOCK_RAD),
-        paired("channel", indices(causes.readings), np.tile(reading, 2), _CHANNEL),
-        single("tap", causes.taps, np.flatnonzero(kinds == "transformer"), _TAP),
-        paired("branch", indices(causes.switchings), np.tile(kinds != "switch", 2) * 1.0, _BRANCH),
-        paired("injection", indices(causes.inputs), input_scales(circuit.prior), _INJECTION),
+        single("clock", causes.clocks, indices(causes.clocks) - causes.clocks.start, _OF_A_PMU),
+        paired("channel", indices(causes.readings), np.tile(reading, 2), _OF_A_PMU),
+        single("tap", causes.taps, np.flatnonzero(kinds == "transformer"), _OF_A_TAP),
+        paired("branch", indices(causes.switchings), np.tile(kinds != "switch", 2) * 1.0, _OF_AN_ELEMENT),
+        paired("injection", indices(causes.inputs), input_scales(circuit.prior), _OF_AN_ELEMENT),
     )
     return {each.kind: each for each in entries}
 
@@ -135,11 +146,11 @@ class Odds:
         priors = np.full(len(entries), log_prior - math.log(len(entries)))
         if kind == "clock" and self._reference is not None:
             priors[self._reference] += _TRUSTED
-        if len(entries) > _SHORTLIST:
+        if len(entries) > SHORTLIST:
             one, other = self._posterior.rough_scores(fit, table.causes)
             information = np.array([np.vecdot(one, one), np.vecdot(other, other), np.vecdot(one, other)])
             factor = _evidence(table.variances, fit.scores[table.causes], information)[0]
-            entries = np.argsort(-factor.max(axis=0))[:_SHORTLIST]
+            entries = np.argsort(-factor.max(axis=0))[:SHORTLIST]
         variances, causes = table.variances[:, :, entries], table.causes[:, entries]
         factor, drop = _evidence(variances, fit.scores[causes], self.information(kind, entries))
         odds = factor + priors[entries] - math.log(len(table.sizes))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from estimator.field.network.thresholds import OWN_VARIANCE_SHARE, WORST_FACTOR
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Indices, Mask, Reals
 
@@ -14,8 +15,8 @@ from estimator.field.statistics import Indices, Mask, Reals
 _CLASSES = (0.1, 0.2, 0.5, 1.0)
 _VOLTAGE_MINUTES = (5.0, 10.0, 20.0, 40.0)
 _CURRENT_MINUTES = (5.0, 10.0, 30.0, 60.0)
-_SHARES = (0.0, 0.6, 0.95)  # of an error's variance, that a site's phases have in common
-_WORST_FACTOR = 4  # two classes down; beyond that a transformer is a bad channel
+# Of an error's variance, that a site's phases may have in common.
+_SHARES = (0.0, 1 - math.sqrt(OWN_VARIANCE_SHARE), 1 - OWN_VARIANCE_SHARE)
 
 
 def class_sigmas(accuracy_class: float, of_voltage: bool) -> tuple[float, float]:
@@ -55,8 +56,8 @@ class InstrumentErrors:
         steps = [(2, 1), (0.5, 1), *([(2, 2), (1, 2), (1, 0.5), (0.5, 0.5)] if has_currents else [])]
         for voltage, current in steps if sizes else ():
             factors = self.voltage_factor * voltage, self.current_factor * current
-            if 1 <= min(factors) <= max(factors) <= _WORST_FACTOR:
+            if 1 <= min(factors) <= max(factors) <= WORST_FACTOR:
                 yield InstrumentErrors(*factors, self.shared)
 
 
-NEARLY_IDEAL = InstrumentErrors(*[math.sqrt(1 - _SHARES[-1])] * 2)  # only what the phases do not share
+NEARLY_IDEAL = InstrumentErrors(*[math.sqrt(OWN_VARIANCE_SHARE)] * 2)  # only what the phases do not share

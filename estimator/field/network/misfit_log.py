@@ -6,10 +6,8 @@ from estimator.field.network.circuit import GridEquations
 from estimator.field.network.hypotheses import GRID_FAULTS, FaultKind
 from estimator.field.network.solver import Solution
 from estimator.field.network.suspects import fits
+from estimator.field.network.thresholds import SAME_CURRENT, WINDOWS_TO_ACCUSE
 from estimator.field.outcome import Misfit
-
-WINDOWS_TO_ACCUSE = 3
-_SAME_CURRENT = 0.1  # relative: a channel that reads so near another branch's current looks like it
 
 
 class MisfitLog:
@@ -88,6 +86,6 @@ def _lookalike(circuit: GridEquations, solution: Solution, channel: int) -> str:
     apart = np.minimum(
         np.abs(point.terminal_pu[terminals] - read), np.abs(point.terminal_pu[terminals] + read)
     )
-    if apart.min() > _SAME_CURRENT * abs(read):
+    if apart.min() > SAME_CURRENT * abs(read):
         return ""
     return circuit.branches.names[int(circuit.branches.branch_of_terminal[terminals[apart.argmin()]])]

@@ -7,11 +7,9 @@ from functools import cache, reduce
 
 import numpy as np
 
-from estimator.field.network.hypotheses import CLEAR_ODDS, GRID_FAULTS, PMU_FAULTS, FaultKind, Hypothesis
+from estimator.field.network.hypotheses import GRID_FAULTS, PMU_FAULTS, FaultKind, Hypothesis
 from estimator.field.network.instruments import NEARLY_IDEAL, InstrumentErrors
 from estimator.field.network.solver import (
-    FREE_RAD,
-    INFLATIONS,
     NO_SOLUTION,
     Problem,
     Relaxations,
@@ -19,7 +17,6 @@ from estimator.field.network.solver import (
     StateSolver,
 )
 from estimator.field.network.suspects import (
-    LOG_PRIOR,
     fits,
     is_in_doubt,
     likeliest_reversal,
@@ -28,14 +25,16 @@ from estimator.field.network.suspects import (
     switched_branches,
     worth_trying,
 )
-from estimator.field.statistics import Reals
-
-_MOST_FAULTS = 12
-_LEAST_PU = 1e-9  # of a dead bus
-_GROSS_CHI_SQUARED = 30.0**2  # of a misfit that no steps should be taken towards
-_GROSS_SHARE = 0.15  # of that, which one fault must make
-# A current counts as reversed if that removes this share of the χ² that leaving it out would.
-_REVERSAL_MIN_CHI2_SHARE = 0.8
+from estimator.field.network.thresholds import (
+    CLEAR_ODDS,
+    FREE_RAD,
+    GROSS_SHARE,
+    GROSS_SIGMAS,
+    INFLATIONS,
+    MOST_FAULTS,
+    REVERSAL_MIN_CHI2_SHARE,
+)
+from estimator.field.statistics import Reals, ratio
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,6 @@ class Explanation:
         return (
             solution.posterior.log_likelihood(solution.fit)
             + sum(each.log_prior for each in given_up.freed.values())
-            + LOG_PRIOR["channel"] * bool(given_up.reversed_channels)
             - CLEAR_ODDS * (bool(given_up.inflation) + given_up.instruments.classes_down)
         )
 
@@ -67,7 +65,7 @@ def _likeliest(explanations: Sequence[Explanation]) -> Explanation:
     best, *others = _close(explanations)
     spread, voltage = best.spread, best.solution.voltage_pu
     for each in others:
-        apart = np.abs(each.solution.voltage_pu - voltage) / np.maximum(np.abs(voltage), _LEAST_PU)
+        apart = ratio(np.abs(each.solution.voltage_pu - voltage), np.abs(voltage))
         spread = np.maximum(spread, apart)
     return replace(best, spread=spread)
 
@@ -78,12 +76,12 @@ def without_gross_faults(
     """Frees the clocks and turns the currents that make most of a gross misfit, before any step is taken."""
     probe = first = solver.solve(problem, relaxations, start, probe=True)
     rivals = frozenset[int]()
-    while probe.chi_squared > _GROSS_CHI_SQUARED:
+    while probe.chi_squared > GROSS_SIGMAS**2:
         suspects, (flipped, flip_odds) = suspects_in(probe, PMU_FAULTS), likeliest_reversal(solver, probe)
         drop = suspects[0].chi_squared if suspects else 0.0
-        if max(drop, 2 * flip_odds) < _GROSS_SHARE * probe.chi_squared:
+        if max(drop, 2 * flip_odds) < GROSS_SHARE * probe.chi_squared:
             break
-        is_reversal = 2 * flip_odds > _REVERSAL_MIN_CHI2_SHARE * drop
+        is_reversal = 2 * flip_odds > REVERSAL_MIN_CHI2_SHARE * drop
         trial = solver.solve(
             problem, flipped if is_reversal else probe.relaxations.freeing(suspects[0]), probe, probe=True
         )
@@ -149,11 +147,15 @@ def likeliest_instruments(
 def assessed_instruments(
     solver: StateSolver, problem: Problem, relaxations: Relaxations, start: Solution | None
 ) -> InstrumentErrors:
-    """From what no clock can move. If a channel or the model may be wrong, `explained` finds the size."""
+    """From what no clock can move. If a channel or the model may be wrong, `explained` finds the size.
+
+    That has the angles to go by too, so a size that it has found is kept.
+    """
     problem = replace(problem, clock_variance=np.full(len(problem.clock_variance), FREE_RAD**2))
     with suppress(*NO_SOLUTION):
         start = solver.solve(problem, relaxations, start)
-        return likeliest_instruments(solver, problem, start, sizes=not is_in_doubt(start), shares=True)
+        sizes = not (relaxations.instruments.classes_down or is_in_doubt(start))
+        return likeliest_instruments(solver, problem, start, sizes, shares=True)
     return relaxations.instruments
 
 
@@ -172,30 +174,23 @@ def explained(
     gross: Explanation | None,
     leads: Sequence[Hypothesis] | None,
     doubts_instruments: bool,
+    most: int,
 ) -> Explanation:
     """The likeliest of: faults of PMUs alone, any few faults, worse instruments, or a wrong model.
 
-    After a sudden change, `leads` are what it pointed at, and no clock is suspected.
+    After a sudden change, `leads` are what it pointed at; no clock is suspected, and `most` faults at most.
     """
     plain, any_fault = Explanation(solution), (*PMU_FAULTS, *GRID_FAULTS)
     if leads is None:
         found = [_one_by_one(solver, problem, gross or plain, PMU_FAULTS, None)]
         found.append(_one_by_one(solver, problem, plain, any_fault, None))
-        if gross and not fits(found[0].solution):
-            found.append(_one_by_one(solver, problem, gross, any_fault, None))
     else:
-        found = [_one_by_one(solver, problem, plain, ("channel", *GRID_FAULTS), leads)]
+        found = [_one_by_one(solver, problem, plain, ("channel", *GRID_FAULTS), leads, most)]
     if doubts_instruments:
-        for worse in _with_instruments(solver, problem, gross or plain):
-            found += [worse, _one_by_one(solver, problem, worse, any_fault, None)]
-        found += _with_instruments(solver, problem, _close(found)[0])
-    best = _close(found)[0]
-    for start in (plain,) if fits(best.solution) else (plain, best):
-        found += _inflated(solver, problem, start, best.log_odds - CLEAR_ODDS)
+        found += _with_instruments(solver, problem, gross or plain)
+    found += _inflated(solver, problem, plain, _close(found)[0].log_odds - CLEAR_ODDS)
     close = _close(found)
-    clocks = [each.solution.relaxations.subjects("clock") for each in close]
-    disputed = clocks[0].union(*clocks) - clocks[0].intersection(*clocks)
-    return replace(_likeliest(close), rivals=frozenset(disputed).union(*(each.rivals for each in close)))
+    return replace(_likeliest(close), rivals=frozenset[int]().union(*(each.rivals for each in close)))
 
 
 def _one_by_one(
@@ -204,9 +199,10 @@ def _one_by_one(
     found: Explanation,
     kinds: Collection[FaultKind],
     leads: Sequence[Hypothesis] | None,
+    most: int = MOST_FAULTS,
 ) -> Explanation:
     """Takes the likeliest fault, solves again, and goes on until the readings fit."""
-    for _ in range(_MOST_FAULTS):
+    for _ in range(most):
         if not is_in_doubt(best := found.solution):
             break
         suspects, (flipped, flip_odds) = suspects_in(best, kinds), likeliest_reversal(solver, best)
@@ -218,9 +214,7 @@ def _one_by_one(
             for each in {each.key: each for each in tried[::-1]}.values()
             for way in _ways(best.relaxations, each)
         ]
-        if flip_odds > max(
-            [CLEAR_ODDS, *(_REVERSAL_MIN_CHI2_SHARE * each.log_odds for each in suspects[:1])]
-        ):
+        if flip_odds > max([CLEAR_ODDS, *(REVERSAL_MIN_CHI2_SHARE * each.log_odds for each in suspects[:1])]):
             ways.append(flipped)
         rivals = found.rivals | rival_clocks(suspects)
         trials = [Explanation(each, rivals, found.spread) for each in _solved(solver, problem, ways, best)]

@@ -11,17 +11,19 @@ import numpy as np
 from estimator.field.network.causes import Causes
 from estimator.field.network.hypotheses import GRID_FAULTS
 from estimator.field.network.instruments import InstrumentErrors
-from estimator.field.network.misfit_log import WINDOWS_TO_ACCUSE
 from estimator.field.network.posterior import Posterior
 from estimator.field.network.solver import Solution
-from estimator.field.network.suspects import INTERVAL_SIGMAS, OFFSET_SIGMAS
+from estimator.field.network.thresholds import (
+    DOUBTFUL_SIGMAS,
+    INTERVAL_SIGMAS,
+    MOST_OFFSETS,
+    OFFSET_SIGMAS,
+    WIDEST_RAD,
+    WINDOWS_TO_ACCUSE,
+)
 from estimator.field.outcome import Event
 from estimator.field.statistics import Indices, Mask, Reals, ratio
 from estimator.field.thresholds import TVE_LIMIT
-
-_DOUBTFUL_SIGMAS = 3.3  # one sound PMU in a thousand
-_MOST_OFFSETS = 1 / 3  # of the PMUs; if more disagree with a model, it or the others may be wrong
-_WIDEST_RAD = 0.2  # a sigma beyond this says nothing of an offset
 
 
 @dataclass(frozen=True)
@@ -78,16 +80,16 @@ def offsets_of(
 ) -> Offsets:
     """The estimate trusts each clock, so what lies beyond 1 % TVE of its interval widens the voltages'."""
     sigma, heard = np.sqrt(response.variance + skew_variance), response.information > 0
-    unknown = np.where(measurable & (sigma < _WIDEST_RAD), 0.0, np.nan)
+    unknown = np.where(measurable & (sigma < WIDEST_RAD), 0.0, np.nan)
     angle = ratio(scores, response.information, np.nan) + unknown
     reach = np.abs(angle) + INTERVAL_SIGMAS * np.sqrt(response.variance)
-    disputed = bool(freed.sum() > max(_MOST_OFFSETS * heard.sum(), reference is not None))
+    disputed = bool(freed.sum() > max(MOST_OFFSETS * heard.sum(), reference is not None))
     if disputed:  # those that seem sound may be the wrong ones
         reach = np.fmax(reach, np.fmax.reduce(reach[freed]))
     unbounded = heard & ~(reach < TVE_LIMIT)
     # The only trusted clock sets the common angle, whose error no grid can show.
-    others = np.count_nonzero(1 / response.information - response.variance < _WIDEST_RAD**2) > 1
-    reach = np.where(np.isnan(reach), _WIDEST_RAD * measurable * others, reach)
+    others = np.count_nonzero(1 / response.information - response.variance < WIDEST_RAD**2) > 1
+    reach = np.where(np.isnan(reach), WIDEST_RAD * measurable * others, reach)
     if reference is not None:
         unbounded[reference], reach[reference] = False, 0.0
     beyond = np.maximum(np.square(reach) - TVE_LIMIT**2, 0.0) / INTERVAL_SIGMAS**2
@@ -126,7 +128,7 @@ class OffsetTest:
             start_s = earlier.start_s if (earlier := self.events[pmu]) else float(self._far_since_s[pmu])
             self.events[pmu] = Event("offset", start_s, None, float(offset_us[pmu]), float(sigma_us[pmu]))
         self._rivals &= freed.any() or any(kind in GRID_FAULTS for kind, _ in given_up.freed)
-        unusual = (known & (sigmas > _DOUBTFUL_SIGMAS)) | (np.abs(offsets.angle_rad) > TVE_LIMIT)
+        unusual = (known & (sigmas > DOUBTFUL_SIGMAS)) | (np.abs(offsets.angle_rad) > TVE_LIMIT)
         if self._reference is not None:
             unusual[self._reference] = False
         doubted = np.where(np.isfinite(offset_us), unusual | (known & freed), self.doubted)

@@ -20,13 +20,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from estimator.field.network.circuit import Tangent, log_determinant
+from estimator.field.network.thresholds import COLUMNS_AT_ONCE, DRAWS, MOST_EXACT_STATES, MOST_SPARSE_ROWS
 from estimator.field.statistics import Indices, Reals
-
-# These set the cost, and not the result.
-_COLUMNS_AT_ONCE = 32
-_MOST_SPARSE_ROWS = 40  # that one cause may reach
-_MOST_EXACT_STATES = 1500  # beyond that, the voltages' sigmas come from random draws
-_DRAWS = 192  # which leave a sigma 5 % uncertain
 
 
 @dataclass(frozen=True)
@@ -48,11 +43,11 @@ class Posterior:
         self._used = np.r_[np.ones(self._states), np.isfinite(noise)]
         self.row_noise = np.r_[np.zeros(self._states), np.where(np.isfinite(noise), noise, 1.0)]
         self.freedom = int(np.isfinite(noise).sum())
-        self.is_large = self._states > _MOST_EXACT_STATES
+        self.is_large = self._states > MOST_EXACT_STATES
 
         of_causes, size = tangent.of_causes, self._rows + self._states
         reach = np.diff(of_causes.indptr)
-        is_dense, sigma = reach > _MOST_SPARSE_ROWS, np.sqrt(variance)
+        is_dense, sigma = reach > MOST_SPARSE_ROWS, np.sqrt(variance)
         spread = of_causes.data * self._used[of_causes.indices] * np.repeat(sigma * ~is_dense, reach)
         spread = sparse.csc_array(
             (spread, of_causes.indices, of_causes.indptr), (size, len(variance)), copy=True
@@ -113,8 +108,8 @@ class Posterior:
 
     def fits_of(self, signatures: Any) -> Iterator[Fit]:
         """For a few sparse columns of b at a time."""
-        for start in range(0, signatures.shape[1], _COLUMNS_AT_ONCE):
-            yield self.fit(signatures[:, start : start + _COLUMNS_AT_ONCE].toarray())
+        for start in range(0, signatures.shape[1], COLUMNS_AT_ONCE):
+            yield self.fit(signatures[:, start : start + COLUMNS_AT_ONCE].toarray())
 
     def information(self, signatures: Any) -> Reals:
         """hᵀ S⁻¹ h, between a few sparse columns of b."""
@@ -131,7 +126,7 @@ class Posterior:
     @cached_property
     def drawn(self) -> Fit:
         """The mean products of its scores are every cause's information, roughly."""
-        return self.draws(_COLUMNS_AT_ONCE // 2)[1]
+        return self.draws(COLUMNS_AT_ONCE // 2)[1]
 
     def rough_scores(self, fit: Fit, causes: Indices) -> Reals:
         """(..., draws), whose summed products are the information: exact along the fit, drawn across it."""
@@ -150,7 +145,7 @@ class Posterior:
         """(2 nodes,) the state's mean squared error."""
         if not self.is_large:
             return self._gain_and_variance[1]
-        errors = (self.draws(_COLUMNS_AT_ONCE, seed)[1].state for seed in range(_DRAWS // _COLUMNS_AT_ONCE))
+        errors = (self.draws(COLUMNS_AT_ONCE, seed)[1].state for seed in range(DRAWS // COLUMNS_AT_ONCE))
         return np.asarray(np.mean([np.square(each).mean(axis=1) for each in errors], axis=0))
 
     @cached_property

@@ -1,10 +1,12 @@
 """One window's frames as one phasor for each channel, at the window's end, with the clocks taken out."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
+from estimator.field.network.thresholds import OFFSET_SIGMAS, RECENT_SHARE
 from estimator.field.screening import NoiseLevel, screen
 from estimator.field.statistics import (
     Mask,
@@ -18,15 +20,14 @@ from estimator.field.statistics import (
     wrapped,
     zeroed,
 )
+from estimator.field.thresholds import RESOLUTION
 from estimator.parameters import Noise
 
-_RESOLUTION = 1e-4  # relative, as of integer angles
-_LEAST_NOISE = 1e-5  # relative, of a window's value
-_DEFAULT_NOISE = 1e-3  # relative, of one frame, until it has been measured: the paper's
-_AGREEMENT_SIGMAS = 4.0
+_LEAST_NOISE = RESOLUTION / math.sqrt(12)  # relative, of a frame: that of rounding
+_DEFAULT_NOISE = Noise().magnitude  # until it has been measured
 # Fits that follow a moving grid ever more closely, and average less: the share of the window, the degree.
-_CHANNEL_FITS = ((1.0, 0), (1.0, 1), (0.3, 1), (0.0, 0))
-_COMMON_FITS = ((1.0, 2), (0.4, 2), (0.0, 0))
+_CHANNEL_FITS = ((1.0, 0), (1.0, 1), (RECENT_SHARE, 1), (0.0, 0))
+_COMMON_FITS = ((1.0, 2), (RECENT_SHARE, 2), (0.0, 0))
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def _smoothest(smoothers: Reals, values: Reals, variance: Reals) -> int:
     usable = (variance > 0) & np.isfinite(ends[0])
     ends = ends.compress(usable, axis=1) / np.sqrt(variance[usable])
     misfit = ratio(np.square(ends[:, None] - ends).sum(axis=2), gains * ends.shape[1])
-    limit = (1 + _AGREEMENT_SIGMAS / np.sqrt(values.shape[1])) ** 2
+    limit = (1 + OFFSET_SIGMAS / np.sqrt(values.shape[1])) ** 2
     return int((np.triu(misfit) > limit).any(axis=1).argmin())
 
 
@@ -86,7 +87,7 @@ class ReadingMaker:
         size = np.abs(level) + 1e-9
         unit = np.exp(1j * np.angle(level)) * size
         relative = (turned - level) * (1 / unit)
-        found = screen(stacked(relative), _RESOLUTION)
+        found = screen(stacked(relative), RESOLUTION)
         sizes = np.concatenate([size, size])
         self._noise.add(found.noise * sizes)
         noise = np.fmax(self._noise.sigma / sizes, 0 * found.noise).reshape(2, -1)

@@ -9,16 +9,19 @@ import math
 import numpy as np
 
 from estimator.field.network.circuit import GridEquations
-from estimator.field.network.hypotheses import CLEAR_ODDS
 from estimator.field.network.posterior import Fit, Posterior
-from estimator.field.network.solver import INFLATIONS, Solution
+from estimator.field.network.solver import Solution
 from estimator.field.network.suspects import fits
+from estimator.field.network.thresholds import (
+    CLEAR_ODDS,
+    INFLATIONS,
+    INTERVAL_SIGMAS,
+    MOST_STEPS,
+    REDRAW_S,
+    SETTLED_SCALE,
+    STATED_WEIGHT,
+)
 from estimator.field.statistics import Phasors, Reals, ratio
-
-_RELEARN_SIGMAS = 2.0  # by which chi-squared has moved since the scales were learned
-_REDRAW_S = 10  # on a large grid, whose sigmas take seconds to draw
-_STATED_WEIGHT = 0.03  # of one observed cause; it keeps a scale from reaching zero
-_SETTLED, _MOST_ROUNDS = 1.15, 8  # as a factor on a variance
 
 
 class Reconstruction:
@@ -47,7 +50,7 @@ class Reconstruction:
         """(2, buses) of the last update's magnitudes and angles."""
         assert self._solution is not None
         assert self._posterior is not None
-        is_due = not self._posterior.is_large or second >= self._variance_s + _REDRAW_S
+        is_due = not self._posterior.is_large or second >= self._variance_s + REDRAW_S
         if self._variance_of is not self._posterior and is_due:
             at = self._circuit.network.node_of_bus
             variance = self._posterior.voltage_variance().reshape(2, -1)[:, at]
@@ -79,7 +82,7 @@ class Reconstruction:
             else:
                 posterior, fit = self._rescaled(solution, self._scales)
             sigma = math.sqrt(2 * posterior.freedom)
-            if abs(fit.chi_squared - self._learned_chi_squared) < _RELEARN_SIGMAS * sigma:
+            if abs(fit.chi_squared - self._learned_chi_squared) < INTERVAL_SIGMAS * sigma:
                 return posterior, fit
         self._scales = self._likeliest_scales(solution)
         posterior, fit = self._rescaled(solution, self._scales)
@@ -105,14 +108,14 @@ class Reconstruction:
         """
         scales = self._scales
         posterior, fit = self._rescaled(solution, scales)
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(MOST_STEPS):
             squares, determined = (
                 np.array([posterior.variance[part] @ each[part] for part in self._parts])
                 for each in (np.square(fit.scores), np.square(posterior.drawn.scores).mean(axis=1))
             )
-            earlier, scales = scales, (scales * squares + _STATED_WEIGHT) / (determined + _STATED_WEIGHT)
+            earlier, scales = scales, (scales * squares + STATED_WEIGHT) / (determined + STATED_WEIGHT)
             posterior, fit = self._rescaled(solution, scales)
-            if np.abs(np.log(scales / earlier)).max() < np.log(_SETTLED):
+            if np.abs(np.log(scales / earlier)).max() < np.log(SETTLED_SCALE):
                 break
         rivals = (
             self._rescaled(solution, np.where(part, 1.0, scales)) for part in np.eye(len(scales), dtype=bool)

@@ -4,6 +4,7 @@ A new reading adds hᵀ V⁻¹ h to a clock's information. V is the covariance o
 unexplained of it, and h is what they leave unexplained of the clock's signature.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -13,13 +14,14 @@ from estimator.field.measurement import Measurement, placed_channels
 from estimator.field.network.circuit import GridEquations
 from estimator.field.network.posterior import Fit
 from estimator.field.network.solver import Problem, Relaxations, StateSolver
+from estimator.field.network.thresholds import COLUMNS_AT_ONCE, DRAWS
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Reals
 from estimator.field.thresholds import us_per_rad
+from estimator.parameters import Noise
 from estimator.prior import GridPrior
 
-_NOISE = 2e-4  # relative, of a second's mean: 30 frames with the paper's noise
-_DRAWS = 96  # which leave the new sigma about 7 % uncertain
+_NOISE = Noise().magnitude / math.sqrt(30)  # relative, of a second's mean of 30 frames
 
 
 @dataclass(frozen=True)
@@ -71,13 +73,14 @@ def settling_currents(
         )
         return np.asarray(rows[2 * circuit.nodes :])
 
-    drawn = np.hstack([unexplained(*posterior.draws(_DRAWS // 3, seed)) for seed in range(3)])
+    seeds = range(DRAWS // COLUMNS_AT_ONCE)
+    drawn = np.hstack([unexplained(*posterior.draws(COLUMNS_AT_ONCE, seed)) for seed in seeds])
     best: dict[int, SettlingCurrent] = {}
     for (pmu, branch), phases in candidates.items():
         clock = np.eye(circuit.causes.count, 1, -(circuit.causes.clocks.start + pmu))
         fit, at = posterior.fit(tangent.of_causes @ clock), np.r_[phases, np.add(phases, len(placed))]
         signature = unexplained(clock, fit)[at, 0]
-        covariance = drawn[at] @ drawn[at].T / _DRAWS + np.diag(noise[at])
+        covariance = drawn[at] @ drawn[at].T / drawn.shape[1] + np.diag(noise[at])
         information = fit.chi_squared[0] + signature @ np.linalg.lstsq(covariance, signature)[0]
         sigma_us = scale / np.sqrt(max(information, 1e-12))
         if pmu not in best or sigma_us < best[pmu].sigma_us:

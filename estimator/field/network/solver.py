@@ -14,23 +14,25 @@ from estimator.field.network.circuit import GridEquations, OperatingPoint, Resid
 from estimator.field.network.hypotheses import FaultKind, Hypothesis, Odds
 from estimator.field.network.instruments import InstrumentErrors, stated_variances
 from estimator.field.network.posterior import Fit, Posterior
+from estimator.field.network.thresholds import (
+    FREE_RAD,
+    INFLATIONS,
+    LONGEST_STEP,
+    MOST_STEPS,
+    OPEN_REMAINDER,
+    PHASE_UNBALANCE,
+    SAME_VARIANCE,
+    SETTLED_STEP,
+    STALE_BRANCH,
+    STALE_CHANGE,
+    STRAY_CURRENT,
+    USUAL_CHANGE,
+)
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Mask, Phasors, Reals
 
-FREE_RAD = 1.0  # the sigma of an angle that may be anything
-# For a misfit that no hypothesis explains: a factor on the grid's sigmas, and an error of every reading.
-INFLATIONS = ((1, 0.0), (2, 0.0), (4, 0.0), (10, 0.0), (4, 0.002), (4, 0.006), (4, 0.02), (4, 0.06))
 NO_SOLUTION = (RuntimeError, np.linalg.LinAlgError)  # a singular power flow, or steps that have run away
-_UNBALANCE = 0.015  # of one phase against the positive sequence; EN 50160 allows 2 %
-_CURRENT_INFLATION = 10.0  # a model's currents are this many times worse than its voltages
-_LOW_CURRENT = 2e-4  # of a PMU's largest current: an instrument's error stops shrinking with its reading
-_SETTLED = 2e-3  # pu and rad, of a step; the next would be far smaller
-_MOST_STEPS = 12
-_LONGEST_STEP = 0.3
-_SAME_VARIANCE = 1.25
-_STALE_CURRENTS = 0.1  # relative and in RMS, from the tangent's
-_STALE_BRANCH = 0.03  # pu or rad across a branch, likewise
-_OPEN = -1 + 1e-4  # of a branch's admittance; the power flow stays regular
+_OPEN = OPEN_REMAINDER - 1  # the relative change of a branch's admittance
 
 
 @dataclass(frozen=True)
@@ -114,9 +116,9 @@ class StateSolver:
             self.signed(problem.measured, relaxations),
             start.posterior.tangent if start else None,
         )
-        for step in range(1 if self._linear else _MOST_STEPS):
+        for step in range(1 if self._linear else MOST_STEPS):
             residuals = circuit.residuals(point, measured, not self._settings.slack_known)
-            if renewed := tangent is None or self._is_stale(tangent, point, residuals) or step in (4, 8):
+            if renewed := tangent is None or self._is_stale(tangent, point, residuals):
                 tangent = circuit.tangent(point, residuals.gain)
             assert tangent is not None
             if step == 0 or renewed:
@@ -132,11 +134,11 @@ class StateSolver:
             causes, change = mean + posterior.variance * fit.scores, fit.state.copy()
             change[circuit.nodes :] -= causes[layout.common]
             length, across = np.abs(change).max(), self._across_branches(change)
-            share = 1.0 if self._linear else min(_LONGEST_STEP / max(across, 1e-12), 1.0)
+            share = 1.0 if self._linear else min(LONGEST_STEP / max(across, 1e-12), 1.0)
             causes = point.causes + share * (causes - point.causes)
             causes[layout.of_branches] = np.maximum(causes[layout.of_branches], (_OPEN - 1) / 2)
             point = circuit.at(point.deviation + share * change, causes)
-            if length < _SETTLED:
+            if length < SETTLED_STEP:
                 break
         return Solution(relaxations, point, posterior, odds, residuals, rows, fit)
 
@@ -160,17 +162,17 @@ class StateSolver:
         circuit, variance = self.circuit, self._variance.copy()
         factor = np.where(circuit.is_voltage, instruments.voltage_factor, instruments.current_factor)
         stated = self._stated * factor**2
-        own = (1 - instruments.shared) * stated + _UNBALANCE**2 * self._one_phase
+        own = (1 - instruments.shared) * stated + PHASE_UNBALANCE**2 * self._one_phase
         variance[circuit.causes.instruments] = own.ravel()
         variance[circuit.causes.shared] = instruments.shared * stated.ravel()
         return variance
 
     def of_changes(
-        self, solution: Solution, noise: Reals, loads: float, fixed_share: float, freed: Iterable[Hypothesis]
+        self, solution: Solution, noise: Reals, freed: Iterable[Hypothesis]
     ) -> tuple[Posterior, Odds]:
         """For two windows' difference: the clocks may do anything, and fixed errors mostly cancel."""
-        causes, prior = self.circuit.causes, self.variance(solution.relaxations.instruments) * fixed_share**2
-        prior[causes.factors], prior[causes.clocks], prior[causes.common] = loads**2, FREE_RAD**2, 0.0
+        causes, prior = self.circuit.causes, self.variance(solution.relaxations.instruments) * USUAL_CHANGE**2
+        prior[causes.factors], prior[causes.clocks], prior[causes.common] = USUAL_CHANGE**2, FREE_RAD**2, 0.0
         prior[causes.taps] = 0.0
         for hypothesis in freed:
             np.add.at(prior, list(hypothesis.causes), hypothesis.variance)
@@ -191,25 +193,22 @@ class StateSolver:
         size, branches = np.abs(tangent.gain), self.circuit.causes.of_branches
         size = size[currents := ~self.circuit.is_voltage]
         moved = np.abs(residuals.gain - tangent.gain)[currents] / (
-            size + size.sum() / max(len(size), 1) / 10 + 1e-12
+            size + STALE_CHANGE * size.sum() / max(len(size), 1) + 1e-12
         )
         return bool(
-            np.square(moved).sum() > _STALE_CURRENTS**2 * len(moved)
-            or self._across_branches(point.deviation - tangent.point.deviation) > _STALE_BRANCH
-            or np.abs(point.causes - tangent.point.causes)[branches].max(initial=0.0) > _STALE_CURRENTS
+            np.square(moved).sum() > STALE_CHANGE**2 * len(moved)
+            or self._across_branches(point.deviation - tangent.point.deviation) > STALE_BRANCH
+            or np.abs(point.causes - tangent.point.causes)[branches].max(initial=0.0) > STALE_CHANGE
         )
 
     def _posterior(
         self, tangent: Tangent, problem: Problem, relaxations: Relaxations, start: Solution | None
     ) -> tuple[Posterior, Odds]:
         """That of `start`, if its variances are near enough."""
-        circuit, causes, (factor, error) = (
-            self.circuit,
-            self.circuit.causes,
-            INFLATIONS[relaxations.inflation],
-        )
+        circuit, causes = self.circuit, self.circuit.causes
+        factor, *errors = INFLATIONS[relaxations.inflation]
         size = np.abs(tangent.gain) ** 2
-        of_model = error**2 * np.where(circuit.is_voltage, 1.0, _CURRENT_INFLATION**2) * size
+        of_model = np.square(np.where(circuit.is_voltage, *errors)) * size
         noise = self.noise(problem.variance, tangent.gain, problem.measured) + np.tile(of_model, 2)
         variance = self.variance(relaxations.instruments)
         variance[causes.of_the_grid] *= factor**2
@@ -226,7 +225,7 @@ class StateSolver:
             fixed = np.concatenate([own * np.tile(size, 2), np.full(len(problem.clock_variance), own.min())])
             known = np.concatenate([start.posterior.noise, start.posterior.variance[causes.clocks]]) + fixed
             now = np.concatenate([noise, variance[causes.clocks]]) + fixed
-            if ((now <= _SAME_VARIANCE * known) & (known <= _SAME_VARIANCE * now)).all():
+            if ((now <= SAME_VARIANCE * known) & (known <= SAME_VARIANCE * now)).all():
                 return start.posterior, start.odds
         posterior = Posterior(tangent, variance, noise)
         return posterior, Odds(circuit, posterior, self._settings.reference)
@@ -236,6 +235,6 @@ class StateSolver:
         circuit = self.circuit
         largest = np.zeros(circuit.pmu_of_channel.max() + 1)
         np.maximum.at(largest, circuit.pmu_of_channel, np.abs(gain) * ~circuit.is_voltage)
-        least = _LOW_CURRENT * (largest[circuit.pmu_of_channel] + largest.mean())
+        least = STRAY_CURRENT * (largest[circuit.pmu_of_channel] + largest.mean())
         noise = np.where(circuit.is_voltage, variance / np.abs(size) ** 2, variance.max(axis=0) + least**2)
         return np.where(np.isfinite(noise), noise, np.inf).ravel()

@@ -3,51 +3,49 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from statistics import NormalDist
+from functools import cache
 
 import numpy as np
 from scipy import sparse
+from scipy.special import chdtri, ndtr
 
 from estimator.field.network.causes import indices
-from estimator.field.network.hypotheses import CLEAR_ODDS, PMU_FAULTS, FaultKind, Hypothesis
+from estimator.field.network.hypotheses import LOG_PRIOR, PMU_FAULTS, FaultKind, Hypothesis
 from estimator.field.network.solver import (
     Problem,
     Relaxations,
     Solution,
     StateSolver,
 )
-from estimator.field.thresholds import chi_squared_limit, threshold_sigmas
+from estimator.field.network.thresholds import (
+    CLEAR_ODDS,
+    INTERVAL_SIGMAS,
+    OFFSET_SIGMAS,
+    SAME_CURRENT,
+    TRIED,
+    VARIANCE_SLACK,
+)
 
-# Fixed errors are the same in every second, so a test of them counts as one in ten seconds.
-FIXED_TESTS_PER_SECOND = 0.1
-OFFSET_SIGMAS = threshold_sigmas(FIXED_TESTS_PER_SECOND)
-INTERVAL_SIGMAS = NormalDist().inv_cdf(0.975)  # of a 95 % interval
-_VARIANCE_SLACK = 1.4  # noise is learned from a few frames, and a posterior is reused while it is near
-_TRIED = 3
-_DEAD = 0.02  # of the forecast's current
-# The log odds, before any reading, that one entry of each kind is true.
-LOG_PRIOR: dict[FaultKind, float] = {"clock": 0, "channel": -1, "tap": -1, "branch": -3, "injection": -3}
-# A score of neighbouring buses explain one injection alike, and their odds add.
-_ALIKE: dict[FaultKind, float] = {"injection": CLEAR_ODDS}
+
+@cache
+def _limit(freedom: int) -> float:
+    """The χ² that is as rare as `OFFSET_SIGMAS`."""
+    return float(chdtri(max(freedom, 1), 2 * ndtr(-OFFSET_SIGMAS)))
 
 
 def fits(solution: Solution) -> bool:
-    return solution.chi_squared < _VARIANCE_SLACK * chi_squared_limit(
-        solution.posterior.freedom, FIXED_TESTS_PER_SECOND
-    )
+    return solution.chi_squared < VARIANCE_SLACK * _limit(solution.posterior.freedom)
 
 
 def is_significant(hypothesis: Hypothesis) -> bool:
-    return hypothesis.chi_squared > chi_squared_limit(
-        1 + (hypothesis.variance[1] > 0), FIXED_TESTS_PER_SECOND
-    )
+    return hypothesis.chi_squared > _limit(1 + (hypothesis.variance[1] > 0))
 
 
 def suspects_in(solution: Solution, kinds: Collection[FaultKind]) -> list[Hypothesis]:
     found = [
         each
         for kind in kinds
-        for each in solution.odds.ranked(kind, solution.fit, LOG_PRIOR[kind], _TRIED)
+        for each in solution.odds.ranked(kind, solution.fit, LOG_PRIOR[kind], TRIED)
         if each.key not in solution.relaxations.freed and is_significant(each)
     ]
     return sorted(found, key=lambda each: -each.log_odds)
@@ -60,7 +58,7 @@ def is_in_doubt(solution: Solution) -> bool:
 def rival_clocks(suspects: Sequence[Hypothesis]) -> frozenset[int]:
     """The clocks that are about as likely as the likeliest fault, unless one of them stands alone."""
     best = suspects[0].log_odds if suspects else 0.0
-    close = [each for each in suspects if each.log_odds + _ALIKE.get(each.kind, 0.0) > best - CLEAR_ODDS]
+    close = [each for each in suspects if each.log_odds > best - CLEAR_ODDS]
     clocks = frozenset(each.subject for each in close if each.kind == "clock")
     alone = len(clocks) == 1 and close[0].kind == "clock" and all(each.kind in PMU_FAULTS for each in close)
     return frozenset() if alone else clocks
@@ -72,21 +70,20 @@ def worth_trying(
     """The tangent ranks a PMU's faults rightly, and misjudges a large change of the grid."""
     if not suspects or (suspects[0].kind in PMU_FAULTS and leads is None):
         return list(suspects[:1])
-    first_of_kind = {each.kind: each for each in reversed(suspects)}.values()
-    tried = {each.key: each for each in (*suspects[:_TRIED], *first_of_kind, *(leads or ()))}
+    tried = {each.key: each for each in (*suspects[:TRIED], *(leads or ()))}
     return [each for key, each in tried.items() if key not in solution.relaxations.freed]
 
 
 def switched_branches(solver: StateSolver, problem: Problem, solution: Solution) -> list[Hypothesis]:
     """Branches whose current has vanished, and open ones. The tangent would rather move the loads."""
     circuit, freed = solver.circuit, solution.relaxations.freed
-    dead = np.abs(problem.measured) < _DEAD * np.abs(circuit.forecast.expected)
+    dead = np.abs(problem.measured) < SAME_CURRENT * np.abs(circuit.forecast.expected)
     vanished = [
         solution.odds.opened(branch, LOG_PRIOR["branch"])
         for branch in circuit.branches_of(np.flatnonzero(dead)).tolist()
         if ("branch", branch) not in freed
     ]
-    return vanished[:_TRIED] + [each for each in freed.values() if each.is_open]
+    return vanished[:TRIED] + [each for each in freed.values() if each.is_open]
 
 
 def likeliest_reversal(solver: StateSolver, solution: Solution) -> tuple[Relaxations, float]:
@@ -101,7 +98,7 @@ def likeliest_reversal(solver: StateSolver, solution: Solution) -> tuple[Relaxat
     twice = sparse.vstack([twice.real, twice.imag], "csc")
     scores = twice.T @ solution.fit.scores[readings]
     rough = np.square(twice.T @ posterior.rough_scores(solution.fit, readings)).sum(axis=1)
-    best = np.argsort(rough / 2 - scores)[:_TRIED]
+    best = np.argsort(rough / 2 - scores)[:TRIED]
     signatures = posterior.tangent.of_causes[:, readings] @ twice[:, best]
     odds = scores[best] - posterior.information(signatures).diagonal() / 2
     turned = frozenset(np.flatnonzero(groups[:, best[odds.argmax()]]).tolist())

@@ -1,66 +1,43 @@
-"""Runs the network with one of its named constants changed by a factor."""
+"""Runs the network with numbers of its `thresholds` changed by a factor."""
 
 import ast
 import sys
 from contextlib import contextmanager
-from importlib.util import find_spec
+from importlib import import_module
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
-from types import ModuleType
 from unittest import mock
 
-# Each imports only those before it.
-MODULES = [
-    "causes",
-    "circuit",
-    "instruments",
-    "posterior",
-    "hypotheses",
-    "solver",
-    "suspects",
-    "misfits",
-    "readings",
-    "changes",
-    "misfit_log",
-    "offsets",
-    "reconstruction",
-    "history",
-    "filter",
-]
+from estimator.field.network import thresholds
+
+SOURCE = Path(thresholds.__file__).read_text(encoding="utf-8")
 
 
-def _source(name):
-    return ast.parse(Path(find_spec(name).origin).read_text(encoding="utf-8"))
+def _assignments(tree):
+    """Those of a plain number to a name."""
+    for each in tree.body:
+        if isinstance(each, ast.Assign) and isinstance(each.value, ast.Constant):
+            yield each.targets[0].id, each.value
+
+
+def deciding_numbers():
+    return [name for name, _ in _assignments(ast.parse(SOURCE.partition("# TOLERANCES")[0]))]
 
 
 @contextmanager
-def changed(constant, factor):
-    """`constant` is "module.NAME". Every number in its value is scaled, but a whole one stays whole."""
-    where, name = constant.split(".")
-    names = [f"estimator.field.network.{each}" for each in MODULES[MODULES.index(where) :]]
-    trees = {each: _source(each) for each in (*names, "estimator.field.voltages")}
-    (assignment,) = (
-        each
-        for each in trees[names[0]].body
-        if isinstance(each, ast.Assign | ast.AnnAssign)
-        and name in ast.unparse(each).partition(" =")[0].replace(":", " ").split()
-    )
-    value = assignment.value
-    if isinstance(value, ast.Tuple | ast.Dict):
-        for number in (each for each in ast.walk(value) if isinstance(each, ast.Constant)):
-            if not isinstance(number.value, str):
-                number.value = _scaled(number.value, factor)
-    elif isinstance(value, ast.Constant):
-        value.value = _scaled(value.value, factor)
-    else:
-        assignment.value = ast.BinOp(value, ast.Mult(), ast.Constant(factor))
-    with mock.patch.dict(sys.modules):
-        for each, tree in trees.items():
-            sys.modules[each] = module = ModuleType(each)
-            exec(compile(ast.fix_missing_locations(tree), each, "exec"), vars(module))
+def changed(**factors):
+    """A whole number stays whole."""
+    tree, plain = ast.parse(SOURCE), SourceFileLoader.get_code
+    for name, number in _assignments(tree):
+        scaled = number.value * factors.get(name, 1)
+        number.value = max(round(scaled), 1) if isinstance(number.value, int) else scaled
+
+    def get_code(loader, module):
+        return compile(tree, loader.path, "exec") if module == thresholds.__name__ else plain(loader, module)
+
+    with mock.patch.dict(sys.modules), mock.patch.object(SourceFileLoader, "get_code", get_code):
+        for module in [each for each in sys.modules if each.startswith("estimator.field.network")]:
+            del sys.modules[module]
+        sys.modules.pop("estimator.field.voltages", None)
+        import_module("estimator.field.voltages")
         yield
-
-
-def _scaled(number, factor):
-    return (
-        round(number * factor) or (number > 0) - (number < 0) if isinstance(number, int) else number * factor
-    )

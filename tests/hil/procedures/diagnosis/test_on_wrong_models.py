@@ -66,8 +66,8 @@ def test_the_short_cuts_for_a_large_grid_find_the_same_line_and_sigmas(tmp_path,
     truth = pandapower_truth("case14", tmp_path, seconds=4, dispatch=0.05, event_s=2.4, trip_line=(1, 4))
     grid, measured = hil.load_grid("case14"), measure(truth, truth.covering())
     exact = judge(measured, grid).last
-    monkeypatch.setattr(hypotheses, "_SHORTLIST", 4)
-    monkeypatch.setattr(posterior, "_MOST_EXACT_STATES", 0)
+    monkeypatch.setattr(hypotheses, "SHORTLIST", 4)
+    monkeypatch.setattr(posterior, "MOST_EXACT_STATES", 0)
     rough = judge(measured, grid).last
     assert [each.name for each in rough.grid.misfits] == ["line 1-4"]
     np.testing.assert_allclose(rough.angle_sigma_rad, exact.angle_sigma_rad, rtol=0.2)

@@ -1,0 +1,48 @@
+"""For each number and rule of the network, a case that gets a wrong answer without it."""
+
+# The factor on the number, and the case's family and seed. `bench_network_numbers.py` proves these.
+NUMBERS = {
+    "SUPPLY_SIGMA_PU": (0.4, "supply", 6),
+    "SUPPLY_UNBALANCE": (0.4, "supply", 3),
+    "PHASE_UNBALANCE": (0.4, "one_phase", 21),
+    "SET_POINT_SHARE": (0.4, "supply", 0),
+    "LOAD_MODEL_SIGMA": (0.4, "sound", 2),
+    "STRAY_CURRENT": (0.4, "stray_current", 4),
+    "USUAL_CHANGE": (2.5, "switching", 0),
+    "OWN_VARIANCE_SHARE": (2.5, "instruments", 98),
+    "WORST_FACTOR": (0.4, "instruments", 173),
+    "SMALL_FAULT": (0.4, "reference", 8),
+    "ELEMENT_CHANGE": (2.5, "trip", 20),
+    "GROSS_FACTOR": (2.5, "trip", 20),
+    "CLEAR_RATIO": (0.4, "reference", 6),
+    "OFFSET_SIGMAS": (2.5, "offsets", 16),
+    "VARIANCE_SLACK": (0.4, "sound", 2),
+    "DOUBTFUL_SIGMAS": (0.4, "sound", 2),
+    "MOST_OFFSETS": (2.5, "doubtful_offsets", 0),
+    "WINDOWS_TO_ACCUSE": (2.5, "offsets", 0),
+    "SUDDEN_FACTOR": (2.5, "switching", 0),
+    "SETTLING_S": (0.4, "trip", 8),
+    "GROSS_SIGMAS": (0.4, "offsets", 16),
+    "GROSS_SHARE": (0.4, "instruments", 173),
+    "REVERSAL_MIN_CHI2_SHARE": (2.5, "channel", 6),
+}
+# Each was proved by taking the rule out.
+RULES = {
+    "taps are tried alone too": ("switching", 10),
+    "no second change while the grid settles": ("trip", 8),
+    "a switching is blamed before an injection": ("trip", 28),
+    "regulators step as a bank": ("switching", 10),
+    "instruments explain nothing that came later": ("wrong_for_a_while", 0),
+    "instruments are assessed again": ("instruments", 12),
+    "what a sudden change points at is preferred": ("switching", 0),
+    "a window that ends in a short circuit is not kept": ("short_circuit", 2),
+    "gross faults are sought after a window that fitted": ("channel", 35),
+    "wider sigmas narrow again": ("wrong_for_a_while", 3),
+    "a fault that has ended is cleared": ("glitch", 0),
+    "phases that agree share no error if the sites agree too": ("ideal_instruments", 0),
+    "close rivals widen the voltages' sigmas": ("wrong_model", 44),
+    "a PMU is suspected before a line": ("reference", 8),
+    "the reference is suspected last": ("reference", 8),
+    "in a dispute, every clock is in doubt": ("doubtful_offsets", 0),
+    "a channel that was wrong for a moment is not named": ("glitch", 2),
+}
