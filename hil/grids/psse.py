@@ -1,5 +1,6 @@
 """PSS/E RAW files, parsed by pypowsybl and solved as a MATPOWER case."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from hil.grids.circuits import Circuit
 from hil.grids.from_pandapower import first_line
 from hil.grids.grid import Grid
 from hil.grids.matpower import grid_of_case
+from hil.grids.psse_corrections import Winding
 from hil.grids.psse_records import RawRecords
 from hil.parsing.text import UnknownEncodingError, read_text
 
@@ -40,7 +42,8 @@ def read_raw(path: Path) -> Grid:
     records = RawRecords(text, path)
     load_mva = records.loads_mva(dict(zip(buses.number, buses.v_mag.fillna(1.0), strict=True)))
     bus[:, 2:6] = np.c_[load_mva, records.shunts_mva(buses.number)].view(float)
-    branch, end_shunts_pu, stars = _branches(network, int(buses.number.max()) + 1)
+    corrections = records.corrections(dict(zip(buses.number, buses.kv, strict=True)))
+    branch, end_shunts_pu, stars = _branches(network, int(buses.number.max()) + 1, corrections)
     for star, (ends, in_service) in stars.items():
         kv = buses.kv[buses.number == ends[0]].iloc[0]
         bus = np.r_[bus, [[star, _PQ if in_service else _DEAD, 0, 0, 0, 0, 1, 1, 0, kv, 1, 2, 0]]]
@@ -102,7 +105,9 @@ def _buses_and_generators(network: Any, buses: Any) -> tuple[Reals, Reals]:
     return bus, gen
 
 
-def _branches(network: Any, first_star: int) -> tuple[Reals, Phasors, dict[int, tuple[list[int], bool]]]:
+def _branches(
+    network: Any, first_star: int, corrections: Mapping[Winding, complex]
+) -> tuple[Reals, Phasors, dict[int, tuple[list[int], bool]]]:
     """MATPOWER's table, the shunts at each branch's ends, and each star point's buses and state."""
     rows, shunts, stars = [], [], {}
 
@@ -112,15 +117,18 @@ def _branches(network: Any, first_star: int) -> tuple[Reals, Phasors, dict[int, 
 
     def add_winding(ends: list[int], unit: Any, leg: str, closed: bool) -> None:
         r, x, g, b = (unit[f"{name}{leg}_at_current_tap"] for name in "rxgb")
-        add(ends, r, x, unit[f"rho{leg}"], unit[f"alpha{leg}"], closed)
+        buses = tuple(_ends(unit, "123" if leg else "12"))
+        circuit = unit["id"].split("-", len(buses) + 1)[-1].strip()  # pypowsybl's id is "T-4-5-1 "
+        impedance = complex(r, x) * corrections.get((buses, circuit, int(leg or 1) - 1), 1)
+        add(ends, impedance.real, impedance.imag, unit[f"rho{leg}"], unit[f"alpha{leg}"], closed)
         shunts.append([complex(g, b) * unit[f"rho{leg}"] ** 2, 0])
 
     for line in network.get_lines(all_attributes=True).to_dict("records"):
         add(_ends(line, "12"), line["r"], line["x"], 1, 0, line["connected1"] and line["connected2"])
         shunts.append([complex(line["g1"], line["b1"]), complex(line["g2"], line["b2"])])
-    for unit in network.get_2_windings_transformers(all_attributes=True).to_dict("records"):
+    for unit in network.get_2_windings_transformers(all_attributes=True).reset_index().to_dict("records"):
         add_winding(_ends(unit, "12"), unit, "", unit["connected1"] and unit["connected2"])
-    triples = network.get_3_windings_transformers(all_attributes=True).to_dict("records")
+    triples = network.get_3_windings_transformers(all_attributes=True).reset_index().to_dict("records")
     for star, unit in enumerate(triples, start=first_star):
         stars[star] = _ends(unit, "123"), any(unit[f"connected{leg}"] for leg in "123")
         for leg in "123":

@@ -1,4 +1,4 @@
-"""The fields of a PSS/E RAW file that pypowsybl drops, adds up or rounds: frequency, loads and shunts."""
+"""The fields of a PSS/E RAW file that pypowsybl drops, adds up or rounds, such as loads and shunts."""
 
 import re
 from collections import defaultdict
@@ -9,6 +9,7 @@ import numpy as np
 
 from estimator.linear_model import Phasors
 from hil.errors import InputError
+from hil.grids.psse_corrections import Records, Winding, impedance_factors
 
 _USUAL_HZ = 60.0  # PSS/E's own default
 _ITEM = re.compile(r"""\s*('[^']*'|"[^"]*"|[^\s,/]*)\s*,?""")
@@ -17,6 +18,7 @@ _LOAD = "I - STATUS - - PL QL IP IQ YP YQ"
 _SECTIONS = {
     "load": ((1, _LOAD), (2, _LOAD + " - - - DGENP DGENQ DGENF")),
     "fixed shunt": ((2, "I - STATUS GL BL"), (3, "I - STATUS GL BL")),
+    "transformer": ((5, ""), (7, "")),
     "impedance correction": ((9, ""), (11, "")),
     "switched shunt": ((16, "I - - STATUS - - - - - BL"), (18, "I - - - STATUS - - - - - - BL")),
 }
@@ -36,10 +38,14 @@ class RawRecords:
             elif given:
                 self._sections[-1].append((number, items))
 
+    def _section(self, name: str) -> Records:
+        place = _SECTIONS[name][self._is_35][0]
+        return self._sections[place] if place < len(self._sections) else ()
+
     def in_service(self, section: str) -> Iterator[dict[str, float]]:
         """Each record's fields. One that it leaves out is 0."""
-        place, names = _SECTIONS[section][self._is_35]
-        for number, items in self._sections[place] if place < len(self._sections) else ():
+        names = _SECTIONS[section][self._is_35][1]
+        for number, items in self._section(section):
             given = {
                 name: item for name, item in zip(names.split(), items, strict=False) if item and name != "-"
             }
@@ -75,12 +81,18 @@ class RawRecords:
             total[shunt["I"]] += complex(shunt["GL"], shunt["BL"])
         return np.array([total[bus] for bus in buses])
 
+    def corrections(self, kv: Mapping[int, float]) -> dict[Winding, complex]:
+        """The factors on the impedances of windings, given each bus's rating."""
+        sections = self._section("transformer"), self._section("impedance correction")
+        try:
+            return impedance_factors(*sections, kv, self._is_35)
+        except ValueError as error:
+            raise InputError(f"{self._path}: the impedance corrections cannot be applied: {error}") from None
+
     def notes(self) -> Iterator[str]:
         name = self._path.name
         if any(load[part] for load in self.in_service("load") for part in ("IP", "IQ", "YP", "YQ")):
             yield f"The voltage-dependent loads of {name} are taken as the power that they draw as saved."
-        if any(self.in_service("impedance correction")):
-            yield f"The impedance correction tables of {name} are not applied to its transformers."
 
 
 def _records(text: str) -> Iterator[tuple[int, list[str]]]:

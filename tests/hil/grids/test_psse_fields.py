@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from hil.errors import InputError
 from hil.grids import load_grid
 from hil.grids.psse_records import RawRecords
 from tests.hil.grids.test_psse import needs_pypowsybl
 
 pytestmark = needs_pypowsybl
 TAIL = "0,0,0,0,0,1.1,0.9,1.1,0.9,33,0,0,0"
+CORRECTED = TAIL.replace("33,0", "33,2")
 FIELDS = {
     "load": "3,'1 ',1,1,1,60.0,20.0,0,0,0,0,1,1",
     "shunt": "2,'1 ',1,1.5,8.0",
@@ -109,6 +111,15 @@ VARIANTS = {
     ),
     "an impedance on the unit's base": (transformer("1,2,1,0,0", "0.012,0.16,200.0"), {}),
     "an impedance as losses": (transformer("1,3,1,0,0", f"2400000,{np.hypot(0.012, 0.16)},200.0"), {}),
+    "a correction by the ratio in kV": (
+        transformer("2,1,1,0,0", first="239.2,0.0", second="115.0,0.0", tail=CORRECTED)
+        | {"table": "1, -9,3, 9,3\n2, 0.9,0.8, 1.0,1.0, 1.1,1.5, 0,0\n"},
+        transformer(impedance="0.0072,0.096,100.0"),
+    ),
+    "a correction by the phase shift": (
+        transformer(tail=CORRECTED) | {"table": "2, -20,2.0, 0,1.0, 8,2.0\n"},
+        transformer(impedance="0.009,0.12,100.0"),
+    ),
     "a magnetising admittance": (transformer("1,1,1,0.005,-0.02"), {"shunt": "2,'1 ',1,2.0,6.0"}),
     "that as losses and current": (
         transformer("1,1,2,500000," + str(np.hypot(0.005, 0.02))),
@@ -141,9 +152,43 @@ def test_a_load_draws_what_its_parts_do_at_the_saved_voltage(tmp_path, parts, po
     assert load_grid(saved(tmp_path, {"load": start + parts})).load_mva[2] == pytest.approx(power_mva)
 
 
-def test_an_impedance_correction_table_is_said_not_to_be_applied(tmp_path):
-    fields = transformer(tail=TAIL.replace("33,0", "33,1")) | {"table": "1, 0.9,1.5, 1.1,1.5\n"}
-    assert "correction tables of case.raw are not applied" in load_grid(saved(tmp_path, fields)).notes[0]
+def test_a_missing_correction_table_is_refused(tmp_path):
+    with pytest.raises(InputError, match="line 21 names table 2, which is missing"):
+        load_grid(saved(tmp_path, transformer(tail=CORRECTED) | {"table": "1, 0.9,1.5, 1.1,1.5\n"}))
+
+
+def test_a_correction_of_one_of_three_windings(tmp_path):
+    """The second winding's impedance is doubled: it is in those between 1 and 2, and between 2 and 3."""
+
+    def case(impedances, tail, table=""):
+        first = "2,3,4,'A1',1,1,1,0,0,2,'T',1,1,1.0"
+        windings = "\n".join(f"1.0,0.0,0.0,{each}" for each in (TAIL, tail, TAIL))
+        return saved(tmp_path, {"transformer": f"{first}\n{impedances},1.0,0.0\n{windings}", "table": table})
+
+    expected = by_andes(case("0,0.11,100, 0,0.1,100, 0,0.09,100", TAIL))
+    ours = load_grid(case("0,0.08,100, 0,0.07,100, 0,0.09,100", CORRECTED, "2, 0.9,1, 1.1,3\n"))
+    assert_allclose(ours.voltage_pu, expected, atol=2e-5)
+
+
+def test_version_35_has_complex_corrections_on_several_lines(tmp_path):
+    winding = "1.05,0,0," + "0," * 12 + "0,0,0,1.1,0.9,1.1,0.9,33,7,0,0,0"
+    table = "7, " + ", ".join(f"0.9{at},1,0" for at in range(6)) + "\n1.0,1,0, 1.1,2,0.2, 0,0,0\n"
+    ends = "0\n"
+    text = (
+        f"0,100,35,0,0,50\n\n\n{ends * 7}1,2,0,'1 ',1,1,1\n0,0.1,100\n{winding}\n1,0\n{ends * 4}{table}0\nQ\n"
+    )
+    assert RawRecords(text, tmp_path).corrections({1: 230}) == {((1, 2), "1", 0): pytest.approx(1.5 + 0.1j)}
+
+
+def test_nordic_44_is_off_its_saved_voltages_only_by_its_generators_powers():
+    """Their records are up to 65 MW from what the saved voltages imply, and ANDES cannot solve it."""
+    import andes
+
+    grid = load_grid(path := andes.get_case("nordic44/N44_BC.raw"))
+    buses, network = andes.load(path, no_output=True, default_config=True).Bus, grid.model.network
+    at_saved, solved = map(network.injection_pu, (buses.v0.v * np.exp(1j * buses.a0.v), grid.voltage_pu))
+    assert np.abs(at_saved - solved)[network.free_magnitudes].max() * network.base_mva < 3
+    assert "was not saved solved" in grid.notes[0]
 
 
 def test_version_35_has_other_sections_and_distributed_generation(tmp_path):
