@@ -19,10 +19,10 @@ from tests.outside.judging import judge, voltage_errors
 from tests.outside.pmus import Clock
 from tests.outside.pmus import measure as measured_by_pmus
 
-FIRST_SEED = 8000  # the estimator was tuned on lower ones
+FIRST_SEED = 9000  # the estimator was tuned on lower ones
 STATED = {"voltage_class": 0.5, "current_class": 0.5}
 NETWORKS = ("four-wire", "three-wire", "four-wire", "case57", "four-wire", "case30")
-EVENT_S = 15.41
+FAULTS = {"step_us": 40}, {"drift_us_s": -2.5}, {"drift_us_s": 8}
 EVENTS = (
     *product(("four-wire", "three-wire"), ("cloud", "load walk", "fault and reclosing", "capacitor")),
     *product(("case57", "case118"), ("load walk", "trip", "reclosing")),
@@ -36,14 +36,15 @@ EVENTS = (
 def simulated(network, seed, event=None, seconds=8):
     """The truth, its grid, and the PMUs' buses."""
     rng, keys = np.random.default_rng(seed), {"seconds": seconds, "seed": seed}
+    event_s = 15 + seed * 0.618 % 1  # anywhere within its second
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         if network.endswith("wire"):
             keys |= {
-                "cloud": {"course": cloud(EVENT_S - 5, ramp_s=rng.uniform(2, 6))},
+                "cloud": {"course": cloud(event_s - 5, ramp_s=rng.uniform(2, 6))},
                 "load walk": {"walk": 0.04},
-                "fault and reclosing": {"timeline": fault_and_reclosing(EVENT_S, int(rng.integers(8, 13)))},
-                "capacitor": {"event_s": EVENT_S, "opens": ["capacitor.bank"]},
+                "fault and reclosing": {"timeline": fault_and_reclosing(event_s, int(rng.integers(8, 13)))},
+                "capacitor": {"event_s": event_s, "opens": ["capacitor.bank"]},
                 None: {"solves_per_s": 1},
             }[event]
             truth = opendss_truth(
@@ -60,12 +61,12 @@ def simulated(network, seed, event=None, seconds=8):
                 else {"dispatch": 0.05}
             )
             if event in ("trip", "reclosing"):
-                keys |= {"event_s": EVENT_S, "trip_line": heavy_line(network, rng.integers(1, 8))}
-            keys |= {"reclosing": {"reclose_s": EVENT_S + 2}, "load walk": {"walk": 0.01}}.get(event, {})
+                keys |= {"event_s": event_s, "trip_line": heavy_line(network, rng.integers(1, 8))}
+            keys |= {"reclosing": {"reclose_s": event_s + 2}, "load walk": {"walk": 0.01}}.get(event, {})
             truth = pandapower_truth(network, folder, **keys)
         else:
             line = {"ieee14": (2, 4), "kundur": (8, 9)}[network]
-            truth = andes_truth(network, folder, event_s=EVENT_S, trip_line=line, **keys)
+            truth = andes_truth(network, folder, event_s=event_s, trip_line=line, **keys)
         grid = load_grid(truth.grid_file)
     if len(grid.labels) > 1000:
         return truth, grid, rng.choice(grid.labels, len(grid.labels) // 14, replace=False).tolist()
@@ -98,9 +99,12 @@ def _with_classes(seed):
             voltages_held=np.mean(np.abs([errors.real / sigmas.real, errors.imag / sigmas.imag]) < 1.96),
             offsets_held=np.mean(np.abs(run.last.offset_us - true_us) < 1.96 * run.last.offset_sigma_us),
         )
-        bus, sign = buses[rng.integers(len(buses))], rng.choice([-1, 1])
+        bus, sign = buses[at := rng.integers(len(buses))], rng.choice([-1, 1])
         run = judge(measured_by_pmus(truth, buses, clocks={bus: Clock(60 * sign)}, **keys), grid, **STATED)
         counts.update(alone=run.failed == [f"P{bus}"], another=bool(set(run.failed) - {f"P{bus}"}))
+        if f"P{bus}" not in run.failed:
+            counts[f"{run.last.offset_us[at]:+.0f} ± {run.last.offset_sigma_us[at]:.0f} µs"] += 1
+            counts.update(passes=f"P{bus}" in run.passed)
         measured = measured_by_pmus(truth, buses, clocks={bus: Clock(40 * sign)}, **keys)
         for run in (judge(measured, grid, **STATED), judge(measured, grid, currents=False)):
             is_named = f"P{bus}" in not_judged(run.history).replace(",", " ").split()
@@ -122,7 +126,8 @@ def class_figures(seeds):
     beside = f"said to be worse in {counts['said_worse']} runs; a misfit named in {counts['blamed_unstated']}"
     failed = counts["failed_unstated"]
     yield Figure("Class 0.5, unstated: sound PMUs that fail", failed, "", "0", not failed, beside)
-    alone, beside = counts["alone"], f"another fails in {counts['another']}"
+    alone, missed = counts["alone"], [each for each in counts if each.endswith("µs")]
+    beside = f"another fails in {counts['another']}; unproved, at {missed}; it passes in {counts['passes']}"
     yield Figure(
         "An offset of 60 µs, stated: runs in which it alone fails",
         alone,
@@ -160,6 +165,38 @@ def event_figures(seeds, draws=6):
         )
 
 
+def _with_and_without(task):
+    """What `clock` and `estimate` make of one faulty clock: 2 for a fail, 1 for doubt and 0 for a pass."""
+    (network, event), seed = task
+    truth, grid, buses = simulated(network, seed, event, seconds=30)
+    rng, rows = np.random.default_rng([seed, 2]), []
+    for currents, fault in product(("one", "none"), FAULTS):
+        bus = buses[rng.integers(len(buses))]
+        clocks = {bus: Clock(**fault, from_s=rng.uniform(6, 20))}
+        measured = measured_by_pmus(truth, buses, seed=seed, currents=currents, clocks=clocks)
+        runs = judge(measured), judge(measured, grid)
+        grades = [1 + (f"P{bus}" in run.failed) - (f"P{bus}" in run.passed) for run in runs]
+        rows.append([*grades, *(len(set(run.failed) - {f"P{bus}"}) for run in runs)])
+    return rows
+
+
+def witness_figure(seed):
+    cases = [
+        *product(("four-wire", "three-wire"), (None, "cloud", "load walk", "capacitor")),
+        ("case57", "load walk"),
+    ]
+    tasks = [(case, seed + at) for at, case in enumerate(cases)]
+    without, with_it, others_without, others_with = np.vstack(list(parallel_map(_with_and_without, tasks))).T
+    worse = int(((with_it < without) | (others_with > others_without)).sum())
+    beside = (
+        f"of {len(without)}; better in {(with_it > without).sum()}; passes, doubts and fails: "
+        f"{np.bincount(with_it, minlength=3)} against {np.bincount(without, minlength=3)}; "
+        f"{others_with.sum()} sound ones fail against {others_without.sum()}"
+    )
+    return Figure("A step or a drift: runs that the model makes worse", worse, "", "0", not worse, beside)
+
+
 def measure():
     yield from class_figures(range(FIRST_SEED, FIRST_SEED + 24))
     yield from event_figures([FIRST_SEED, FIRST_SEED + 1])
+    yield witness_figure(FIRST_SEED)

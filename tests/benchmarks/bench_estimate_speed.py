@@ -2,11 +2,13 @@
 
 import copy
 import json
+import os
 import pickle
 import subprocess
 import sys
 import tempfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,7 +21,7 @@ from tests.outside.from_pandapower import heavy_line, planning_case
 from tests.outside.pmus import measure as measured_by_pmus
 from tests.outside.windows import OnGrid
 
-TRIP_S, SECONDS = 10.4, 24
+TRIP_S, SECONDS = 30.4, 95
 
 # Each prints the CPU time of its parts.
 OURS = """
@@ -44,7 +46,8 @@ parts = {"start and grid": loaded, "reading and report": rest, "clocks": clocks,
 print(json.dumps(parts))
 """
 PEER = """
-import dataclasses, json, pickle, sys, time
+import dataclasses, gc, json, pickle, sys, time
+gc.disable()
 import numpy as np
 from pyarrow import csv
 from tests.outside.from_pandapower import planning_case
@@ -63,48 +66,61 @@ print(json.dumps(parts))
 """
 
 
-def _through_a_trip(case):
-    """CPU seconds of each second of data, and the misfits."""
-    line, grid = heavy_line(case, 4), load_grid(case)
+def _trip_of(case):
+    line = heavy_line(case, 4)
     truth = _truth(
-        case, seconds=SECONDS, spread=0.02, walk=2e-4, solves_per_s=0.2, event_s=TRIP_S, trip_line=line
+        case, seconds=SECONDS, spread=0.02, walk=2e-4, solves_per_s=0.1, event_s=TRIP_S, trip_line=line
     )
-    buses = np.random.default_rng(7).choice(grid.labels, 200, replace=False).tolist()
-    on_grid = OnGrid(grid, measured_by_pmus(truth, buses, seed=7))
-    del truth
+    buses = np.random.default_rng(7).choice(load_grid(case).labels, 200, replace=False).tolist()
+    return line, measured_by_pmus(truth, buses, seed=7)
+
+
+def _timed_run(case, measured):
+    on_grid = OnGrid(load_grid(case), measured)
     estimator = on_grid.estimator(0.5)
     reports, seconds = _timed(lambda window: estimator.update(window).grid, on_grid.windows)
-    return seconds, f"line {line} trips; found {[(each.kind, each.name) for each in reports[-1].misfits]}"
+    return seconds, [each.name or each.kind for each in reports[-1].misfits], _peak_mb()
+
+
+def _through_a_trip(case):
+    """CPU seconds of each second of data, what was found, and the peak memory without the truth's."""
+    line, measured = _alone(partial(_trip_of, case))
+    seconds, found, peak_mb = _alone(partial(_timed_run, case, measured))
+    return seconds, f"line {line} trips; found {found}", peak_mb
 
 
 def trip_on_2869():
     import pandapower as pp
 
-    seconds, found = _through_a_trip("case2869pegase")
+    seconds, found, _ = _through_a_trip("case2869pegase")
     net = copy.deepcopy(planning_case("case2869pegase")[0])
-    flow_s, added_s = (
-        best_seconds(lambda: pp.runpp(net, numba=False)),
-        (seconds - np.median(seconds))[int(TRIP_S) :].sum(),
-    )
+    flow_s = best_seconds(lambda: pp.runpp(net, numba=False))
+    added_s = (seconds - np.median(seconds))[int(TRIP_S) :].sum()
     work, beside = "A trip on `case2869pegase`, 200 PMUs", f"{added_s:.1f} s; {found}"
     return Figure(work, added_s / flow_s, "power flows", "100", added_s <= 100 * flow_s, beside)
 
 
 def trip_on_9241():
-    seconds, found = _through_a_trip("case9241pegase")
-    added_s, usual_s = (seconds - np.median(seconds))[int(TRIP_S) :].sum(), np.median(seconds)
-    behind_s, beside = (
-        added_s / (1 - usual_s),
-        f"{_peak_mb()} MB; {usual_s:.2f} s for a quiet second; {found}",
+    """Each second can be begun once it has arrived and the one before is done."""
+    seconds, found, peak_mb = _through_a_trip("case9241pegase")
+    done_s, late_until_s = 0.0, TRIP_S
+    for arrived_s, cost_s in enumerate(seconds, 1):
+        done_s = max(done_s, arrived_s) + cost_s
+        if done_s > arrived_s + 1:
+            late_until_s = max(late_until_s, done_s)
+    behind_s = late_until_s - TRIP_S
+    beside = (
+        f"{peak_mb} MB; {np.median(seconds):.2f} s for a quiet second, {seconds.max():.1f} at most; {found}"
     )
-    met = 0 < behind_s < 60 and _peak_mb() < 1536
-    return Figure(
-        "A trip on `case9241pegase`: back in real time after", behind_s, "s", "60, in 1.5 GB", met, beside
-    )
+    work = "A trip on `case9241pegase`: back in real time after"
+    return Figure(work, behind_s, "s", "60, in 1.5 GB", behind_s < 60 and peak_mb < 1536, beside)
 
 
-def _parts(*command):
-    return json.loads(subprocess.check_output([sys.executable, "-c", *map(str, command)]).splitlines()[-1])
+def _parts(folder, *command):
+    """With compiled modules, as an installed package has them."""
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": f"{folder}/compiled"}
+    printed = subprocess.check_output([sys.executable, "-c", *map(str, command)], env=environment)
+    return json.loads(printed.splitlines()[-1])
 
 
 def whole_process():
@@ -116,10 +132,9 @@ def whole_process():
         (wiring := Path(folder, "wiring.pickle")).write_bytes(
             pickle.dumps((ends, replace(measured, phasors=None)))
         )
-        ours, peer = (
-            _parts(OURS, recording, currents, json.dumps(measured.pmus)),
-            _parts(PEER, recording, wiring),
-        )
+        commands = (OURS, recording, currents, json.dumps(measured.pmus)), (PEER, recording, wiring)
+        turns = [[_parts(folder, *command) for command in commands] for _ in range(4)]
+    ours, peer = (min(own, key=lambda parts: sum(parts.values())) for own in zip(*turns, strict=True))
     beside = "; ".join(
         f"{who}: " + ", ".join(f"{part} {spent:.1f} s" for part, spent in parts.items())
         for who, parts in (("ours", ours), ("power-grid-model", peer))
@@ -131,6 +146,6 @@ def whole_process():
 
 
 def measure():
-    yield _alone(trip_on_2869)
-    yield _alone(trip_on_9241)
+    yield trip_on_2869()
+    yield trip_on_9241()
     yield whole_process()

@@ -207,6 +207,12 @@ def _instruments(rng):
     return truth, grid, _read(rng, truth, buses, **keys), {"settings": stated}
 
 
+def _shared_errors(rng):
+    """Worse than assumed, and alike on a site's phases. Whether or not that is noticed, no clock fails."""
+    truth, grid, buses = _scene(rng, FEEDERS)
+    return truth, grid, _read(rng, truth, buses, accuracy_class=1, phases_alike=True), {"worse": None}
+
+
 def _reference(rng):
     truth, grid, buses = _scene(rng, FEEDERS)
     measured = _read(rng, truth, buses[: rng.choice([2, 4])], clocks={buses[1]: Clock(_size(rng, 30, 200))})
@@ -220,7 +226,7 @@ def _reference(rng):
 
 
 _OF_CLOCKS = _offsets, _ideal_instruments, _doubtful_offsets, _reference
-_OF_CHANNELS = _channel, _glitch, _instruments
+_OF_CHANNELS = _channel, _glitch, _instruments, _shared_errors
 _SOUND = _sound, _supply, _one_phase, _stray_current
 _EVENTS = _switching, _trip, _moving, _short_circuit, _wrong_for_a_while, _wrong_model
 FAMILIES = {each.__name__[1:]: each for each in (*_SOUND, *_OF_CLOCKS, *_OF_CHANNELS, *_EVENTS)}
@@ -265,15 +271,14 @@ def estimates_of(grid, channels, frames, **settings):
 def wrong_in(family, seed):
     grid, channels, frames, true_pu, answer = case(family, seed)
     _, early, *_, last = estimates_of(grid, channels, frames, **answer.get("settings", {}))
-    report, allowed = last.report, answer.get("allowed", set())
+    report, allowed, worse = last.report, answer.get("allowed", set()), answer.get("worse", False)
     offsets = {pmu for pmu, event in enumerate(report.offset_events) if event}
     misfits = {(each.kind, each.name if each.kind in OF_THE_GRID else each.index) for each in report.misfits}
     misfits = {each for each in misfits if each[0] not in allowed}
-    doubted = set(
-        np.flatnonzero(
-            report.doubted & ~report.unbounded | report.doubted & (last.offset_sigma_us < 9)
-        ).tolist()
-    )
+    # A PMU that the model says little of is often beyond 1 % TVE, and rightly in doubt.
+    doubted = set(np.flatnonzero(report.doubted & (~report.unbounded | (last.offset_sigma_us < 9))).tolist())
+    may_doubt, said_worse = allowed or worse is not False, max(report.instrument_factors) > 1
+    widened = np.nanmedian(last.offset_sigma_us / early.offset_sigma_us) if "recovers" in answer else 1
     errors = np.log(last.voltage_pu / true_pu)
     sigmas = np.abs(
         [errors.real * np.abs(true_pu) / last.magnitude_sigma_pu, errors.imag / last.angle_sigma_rad]
@@ -281,12 +286,9 @@ def wrong_in(family, seed):
     faults = {
         f"offsets {offsets}": offsets != answer.get("offsets", set()),
         f"misfits {misfits}": misfits != answer.get("misfits", set()),
-        f"doubted {doubted}": not (allowed or "worse" in answer)
-        and doubted - offsets != answer.get("doubted", set()),
-        "the sigmas stay wide": "recovers" in answer
-        and not np.nanmedian(last.offset_sigma_us / early.offset_sigma_us) < 1.5,
-        f"instruments {report.instrument_factors}": (max(report.instrument_factors) > 1)
-        != ("worse" in answer),
+        f"doubted {doubted}": not may_doubt and doubted - offsets != answer.get("doubted", set()),
+        "the sigmas stay wide": not widened < 1.5,
+        f"instruments {report.instrument_factors}": worse is not None and said_worse != worse,
         f"a voltage is {sigmas.max():.1f} sigma off": not sigmas.max() < 4.5
         and not answer.get("any_voltages"),
     }

@@ -28,6 +28,7 @@ NUMBERS = {
 }
 # Each was proved by taking the rule out.
 RULES = {
+    "with shared or worse errors, only an offset beyond 1 % TVE fails": ("shared_errors", 32),
     "taps are tried alone too": ("switching", 10),
     "no second change while the grid settles": ("trip", 8),
     "a switching is blamed before an injection": ("trip", 28),

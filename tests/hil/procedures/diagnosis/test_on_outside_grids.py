@@ -224,6 +224,24 @@ def test_a_wrong_currents_file_gets_one_line(cli, small_recording, tmp_path, tex
     assert words in refusal(cli, "estimate", small_recording, *options)
 
 
+@pytest.mark.parametrize("bare", ["V1", "I1"])
+def test_a_channel_with_only_an_angle_is_refused(cli, tmp_path, bare):
+    columns = {"t": 1.7e9 + np.arange(60) / 30, "size": 78e3, "V1": 9.0, "I1": 3.0}
+    pd.DataFrame(columns).to_csv(tmp_path / "a.csv", index=False)
+    phasors = (
+        f'{{name = "{name}", kind = "{kind}", angle = "{name}", angle_unit = "deg"'
+        + ("}" if name == bare else ', magnitude = "size"}')
+        for name, kind in (("V1", "voltage"), ("I1", "current"))
+    )
+    (tmp_path / "map.toml").write_text(
+        f'time = "t"\n[[station]]\nname = "A"\nphasor = [{", ".join(phasors)}]'
+    )
+    (tmp_path / "wiring.csv").write_text("station,channel,to_bus\nA,I1,1")
+    options = ["--columns", tmp_path / "map.toml", "--currents", tmp_path / "wiring.csv", "--pmu", "A=0"]
+    words = refusal(cli, "estimate", tmp_path / "a.csv", "--grid", "case14", *options)
+    assert f"{bare} of A has only an angle" in words
+
+
 def test_swapped_phases_are_refused_with_that_cause(cli, steady, tmp_path):
     measured = measure(steady, ("mill",), currents="none")
     recording, _ = replace(measured, phasors=measured.phasors[:, [0, 2, 1]]).write(tmp_path)
