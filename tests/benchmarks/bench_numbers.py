@@ -1,53 +1,34 @@
-"""Multiplies and divides each number of the clock verdict by 2.5, and seeks a stored case that then fails.
+"""Changes each number of the clock verdict, takes out each rule, and seeks a stored case that then fails.
 
-`needed_by.json` remembers the last one found for each, which is tried first. A number that no case needs is
-listed: give it a case, or delete its rule. Those of the timestamps are held by `test_stamps.py`.
+`needed_by.json` remembers the case found for each, which is tried first. What no case needs is listed: give it
+a case, or delete it. The timestamps' numbers are held by `test_stamps.py`.
 """
 
-import ast
 import json
 import multiprocessing
 import sys
 import warnings
+from collections import Counter
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 
 from tests.benchmarks.figures import Figure
+from tests.benchmarks.mutants import NUMBERS_IN, ROOT, mutants
 
-ROOT = Path(__file__).parents[2]
-FILES = ("estimator/field/thresholds.py", "hil/diagnosis/limits.py")
 NEEDED_BY = ROOT / "tests/hil/diagnosis/needed_by.json"
-FACTOR = 2.5
+_LONGEST_S = 200  # for all cases; a rule that ends a loop is needed too
 
 
-def _assignments(tree):
-    """Those of a plain number to a name."""
-    for each in tree.body:
-        if isinstance(each, ast.Assign) and isinstance(each.value, ast.Constant):
-            yield each.targets[0].id, each.value
-
-
-def numbers():
-    return [
-        name
-        for file in FILES
-        for name, _ in _assignments(ast.parse((ROOT / file).read_text(encoding="utf-8")))
-    ]
-
-
-def _first_wrong(name, factor, cases):
-    """In a new process, which imports the product with that one number changed."""
+def _first_wrong(file, source, first, most):
+    """In a new process, which imports the product with that one file changed."""
     plain = SourceFileLoader.get_code
 
     def get_code(loader, module):
-        if Path(loader.path) not in [ROOT / file for file in FILES]:
-            return plain(loader, module)
-        tree = ast.parse(loader.get_source(module))
-        for value in (value for each, value in _assignments(tree) if each == name):
-            value.value = (
-                max(round(value.value * factor), 1) if isinstance(value.value, int) else value.value * factor
-            )
-        return compile(tree, loader.path, "exec")
+        return (
+            compile(source, loader.path, "exec")
+            if Path(loader.path) == ROOT / file
+            else plain(loader, module)
+        )
 
     assert "estimator.field.thresholds" not in sys.modules
     SourceFileLoader.get_code = get_code
@@ -55,38 +36,43 @@ def _first_wrong(name, factor, cases):
     from tests.hil.diagnosis.answers import wrong_answers
     from tests.hil.diagnosis.cases import CASES, STILL_WRONG
 
-    for case in CASES if cases is None else [each for each in CASES if any(words in each for words in cases)]:
+    for case in [each for each in dict.fromkeys([*first, *CASES]) if each in CASES.keys() - STILL_WRONG][
+        :most
+    ]:
         try:
-            if case not in STILL_WRONG and any(wrong_answers(*CASES[case])):
+            if any(wrong_answers(*CASES[case])):
                 return case
-        except (ArithmeticError, IndexError, ValueError):
+        except (ArithmeticError, LookupError, TypeError, ValueError):
             return case
     return None
 
 
-def first_wrong(name, factor, cases=None):
-    """`cases` are parts of the names of those to try; None is all."""
+def case_that_needs(mutant, first, most=None):
+    """Of the `most` that are tried, beginning with `first`."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["numpy", "scipy.sparse.csgraph", "scipy.special"])
-    with context.Pool(1) as pool:
-        return pool.apply(_first_wrong, (name, factor, cases))
-
-
-def case_that_needs(name, known):
-    if name in known and first_wrong(name, known[name][0], [known[name][1]]):
-        return known[name]
-    return next(
-        ([factor, case] for factor in (FACTOR, 1 / FACTOR) if (case := first_wrong(name, factor))), None
-    )
+    context.set_forkserver_preload(["numpy", "scipy.sparse.csgraph", "scipy.sparse.linalg", "scipy.special"])
+    for source in mutant.sources:
+        with context.Pool(1) as pool:
+            try:
+                if case := pool.apply_async(_first_wrong, (mutant.file, source, first, most)).get(_LONGEST_S):
+                    return case
+            except multiprocessing.TimeoutError:
+                return first[0]
+    return None
 
 
 def measure():
-    known = json.loads(NEEDED_BY.read_text(encoding="utf-8"))
-    found = {name: case_that_needs(name, known) for name in numbers()}
-    needed = {name: each for name, each in found.items() if each}
-    lines = (f" {json.dumps(name)}: {json.dumps(each, ensure_ascii=False)}" for name, each in needed.items())
-    NEEDED_BY.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
-    beside = f"of {len(found)}; not needed: {', '.join(found.keys() - needed.keys()) or 'none'}"
-    yield Figure(
-        "Numbers that a stored case needs", len(needed), "", "all", len(needed) == len(found), beside
-    )
+    known, found = json.loads(NEEDED_BY.read_text(encoding="utf-8")), {}
+    likeliest = [case for case, _ in Counter(known.values()).most_common()]
+    for mutant in mutants():
+        own = [known[mutant.name]] if mutant.name in known else []
+        found[mutant] = (own and case_that_needs(mutant, own, 1)) or case_that_needs(mutant, likeliest)
+    needed = {mutant.name: case for mutant, case in found.items() if case}
+    NEEDED_BY.write_text(json.dumps(needed, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+    for what, are_numbers in (("Numbers", True), ("Rules", False)):
+        names = [each.name for each in found if (each.file in NUMBERS_IN) == are_numbers]
+        others = [name for name in names if name not in needed]
+        beside = f"of {len(names)}; not needed: {'; '.join(others) or 'none'}"
+        yield Figure(
+            f"{what} that a stored case needs", len(names) - len(others), "", "all", not others, beside
+        )

@@ -8,10 +8,11 @@ numbers one by one, and asks which of these cases notice.
 
 from tests.hil.diagnosis.cases_at_margins import margins
 from tests.hil.diagnosis.cases_of_clocks import clock_faults, hidden_faults, islands, sites, sound_grids
+from tests.hil.diagnosis.cases_of_flows import flows
 from tests.hil.diagnosis.cases_of_frames import frames
 from tests.hil.diagnosis.cases_of_skews import resets, skews
 
-_FAMILIES = (sound_grids, islands, clock_faults, hidden_faults, sites, frames, resets, skews, margins)
+_FAMILIES = (sound_grids, islands, clock_faults, hidden_faults, sites, frames, resets, skews, margins, flows)
 CASES = {
     f"{name}, seed {seed}": (case, seed)
     for family in _FAMILIES
