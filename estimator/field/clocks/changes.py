@@ -29,7 +29,6 @@ from estimator.field.thresholds import (
     HEAVY_TAILS,
     SHORT_SAMPLE_S,
     UNSEEN_RAMP_US_S,
-    UNSEEN_SHARE,
     UNSEEN_WALK_US,
 )
 
@@ -85,10 +84,8 @@ def of_means(relations: Relations, before: Means, after: Means, span: Indices) -
 
     lag_s = _column(np.abs(after.time_s - before.time_s))
     unseen = _unseen_wander(relations, lag_s, of_habit, magnitudes)
-    if (span == 0).any():  # a swing may pass through calm values, so the rest of its second counts too
-        unseen[span < span.max()] += HEAVY_TAILS**2 * zeroed(median(of_activity[span == 0]))
     noise += of_habit + _of_both(relations, after.rounding_us[:1] ** 2)
-    return _changes(relations, moved_us, left_us, noise, of_activity + of_filters, unseen)
+    return _changes(relations, left_us, noise, of_activity + of_filters, unseen)
 
 
 def of_jumps(
@@ -107,18 +104,13 @@ def of_jumps(
     own_us = np.abs(angle_us - _low_quantile(angle_us))
     of_others = excess(_low_quantile(own_us, 0.75), CHANCE_ACTIVITY * median(scatter.voltage_us.imag.T))
     unseen += HEAVY_TAILS**2 * of_others * relations.has_no_current
-    return _changes(relations, moved_us, left_us, noise, of_activity, unseen)
+    return _changes(relations, left_us, noise, of_activity, unseen)
 
 
-def _changes(
-    relations: Relations, moved_us: Phasors, left_us: Phasors, usual: Reals, of_grid: Reals, unseen: Reals
-) -> Changes:
+def _changes(relations: Relations, left_us: Phasors, usual: Reals, of_grid: Reals, unseen: Reals) -> Changes:
     """The three are variances: what was measured, what is extrapolated from that, and what nothing shows."""
     sigma_us = np.sqrt(usual + of_grid) + LEAST_SCATTER
     gain_us = _within_a_cycle(left_us.imag, relations) + 0 * sigma_us
-    near_us, far_us = (moved_us.imag.take(each, axis=1) for each in relations.pairs)
-    fleet_us = zeroed(_low_quantile(np.abs(moved_us.imag[:, : relations.pmus])))
-    unseen = unseen + UNSEEN_SHARE**2 * (np.square(far_us - near_us - left_us.imag) + fleet_us**2)
     return Changes(
         relations.pairs, gain_us, sigma_us, np.sqrt(usual + HEAVY_TAILS**2 * of_grid + unseen) + LEAST_SCATTER
     )
@@ -158,14 +150,11 @@ def _of_activity(
 
 def _unseen_wander(relations: Relations, lag_s: Reals, of_habit: Reals, magnitudes: Reals) -> Reals:
     """The variance of what the power flow may have done in that time, with nothing to show it."""
-    later_s = np.maximum(lag_s - 1, 0)  # the scatter holds the first second's
     ramp = (UNSEEN_RAMP_US_S**2 + (HEAVY_TAILS * relations.usual_rate_us_s) ** 2) * relations.unexplained
-    variance = (
-        ramp * lag_s**2 + HEAVY_TAILS**2 * relations.walk_variance * later_s + UNSEEN_WALK_US**2 * lag_s
-    )
+    variance = ramp * lag_s**2 + UNSEEN_WALK_US**2 * lag_s
     if relations.has_no_current.any():  # its scatter may add up, and a magnitude is a flow's only trace
-        of_magnitudes = _ANGLE_SIGMA**2 * _greater(relations, magnitudes)
-        variance += (HEAVY_TAILS**2 * of_habit * later_s + of_magnitudes) * relations.has_no_current
+        walk = HEAVY_TAILS**2 * of_habit * np.maximum(lag_s - 1, 0)  # the scatter holds the first second's
+        variance += (walk + _ANGLE_SIGMA**2 * _greater(relations, magnitudes)) * relations.has_no_current
     return np.asarray(variance)
 
 

@@ -14,9 +14,7 @@ import numpy as np
 from estimator.field.clocks.smears import SMEARS
 from estimator.field.statistics import Indices, Reals, in_blocks, mean, median, ratio, robust_sigma, zeroed
 from estimator.field.thresholds import (
-    CRYSTAL_WALK_PPM,
     HARMONICS_FREEDOM,
-    NEGLIGIBLE_BELIEF,
     SIGNATURE_PRIOR,
     SMEAR_DOUBT,
     WILD_SECOND,
@@ -41,12 +39,9 @@ class Sawtooth:
     size_ppm: Reals  # NaN until a reset has been seen
     sigma_ppm: Reals
     smear: Indices  # the likeliest, as `unit_sawtooth` takes it
-    resets: Reals  # how many it rests on
 
     def __getitem__(self, series: slice) -> "Sawtooth":
-        return Sawtooth(
-            self.size_ppm[series], self.sigma_ppm[series], self.smear[series], self.resets[series]
-        )
+        return Sawtooth(self.size_ppm[series], self.sigma_ppm[series], self.smear[series])
 
 
 def pooled(estimates: Reals, responses: Reals, white: Reals, losses: Reals, smeared_ppm: Reals) -> Sawtooth:
@@ -54,14 +49,14 @@ def pooled(estimates: Reals, responses: Reals, white: Reals, losses: Reals, smea
 
     `losses` is (smears, harmonics), and `smeared_ppm` is how large a sawtooth in each series may be smeared.
     """
-    size, sigma, smear, resets = in_blocks(partial(_pooled, losses), estimates, responses, white, smeared_ppm)
-    return Sawtooth(size, sigma, smear.astype(np.intp), resets)
+    size, sigma, smear = in_blocks(partial(_pooled, losses), estimates, responses, white, smeared_ppm)
+    return Sawtooth(size, sigma, smear.astype(np.intp))
 
 
 def _pooled(
     losses: Reals, estimates: Reals, responses: Reals, white: Reals, smeared_ppm: Reals
 ) -> tuple[Any, ...]:
-    average, variance, resets = _over_the_resets(estimates, responses, white)
+    average, variance = _over_the_resets(estimates, responses, white)
     heard = np.isfinite(average)
     nothing = np.zeros((len(_SWINGS_PPM), len(HARMONICS)))
     loss = np.vstack([losses, nothing])[:, :, None] * smeared_ppm
@@ -80,18 +75,17 @@ def _pooled(
     volume = np.log(np.where(heard, total, 1.0)).sum(axis=1) + np.log(np.maximum(precision * smear, 1e-300))
     likelihood = _LOG_PRIOR[:, None] - volume / 2 - freedom / 2 * np.log1p(misfit / HARMONICS_FREEDOM)
     belief = np.exp(likelihood - likelihood.max(axis=0))
-    belief[belief < NEGLIGIBLE_BELIEF] = 0
     belief /= belief.sum(axis=0)
 
     best = (belief * size).sum(axis=0)
     each = ratio(np.maximum((HARMONICS_FREEDOM + misfit) / freedom, 1), precision) + (size - best) ** 2
-    sigma = np.sqrt((belief * each).sum(axis=0) + CRYSTAL_WALK_PPM**2 * resets / 3)
+    sigma = np.sqrt((belief * each).sum(axis=0))
     unknown = np.where(heard.any(axis=0), 0.0, np.nan)
-    return rough + best + unknown, sigma + unknown, belief[:SMEARS].argmax(axis=0), resets
+    return rough + best + unknown, sigma + unknown, belief[:SMEARS].argmax(axis=0)
 
 
-def _over_the_resets(estimates: Reals, responses: Reals, white: Reals) -> tuple[Reals, Reals, Reals]:
-    """Each harmonic's mean and its variance, with disturbed seconds weighted down; and the resets seen."""
+def _over_the_resets(estimates: Reals, responses: Reals, white: Reals) -> tuple[Reals, Reals]:
+    """Each harmonic's mean and its variance, with disturbed seconds weighted down."""
     apart = (estimates - median(estimates)) * responses
     usual = np.fmax(robust_sigma(apart) ** 2, white, dtype=apart.dtype)
     power = zeroed(mean(ratio(apart**2, usual, np.nan).swapaxes(0, 1))).astype(apart.dtype)
@@ -102,8 +96,4 @@ def _over_the_resets(estimates: Reals, responses: Reals, white: Reals) -> tuple[
     squares = (weight * (value - average) ** 2).sum(axis=0)
     scatter = (squares + _PRIOR_FREEDOM * white) / (np.maximum(count - OVERLAP, 0) + _PRIOR_FREEDOM)
     overlap = 1 + (OVERLAP - 1) * ratio(count - 1, count)
-    return (
-        average.astype(float),
-        ratio(overlap * np.maximum(scatter, white), total, np.nan),
-        count[0].astype(float),
-    )
+    return average.astype(float), ratio(overlap * np.maximum(scatter, white), total, np.nan)

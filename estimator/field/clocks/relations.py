@@ -29,7 +29,6 @@ from estimator.field.thresholds import (
     LONG_LAG_S,
     MEMORY_S,
     NEIGHBOURS,
-    SHORT_SAMPLE_S,
 )
 
 SPANS = (1, BLOCKS // 2, BLOCKS)  # in blocks: the lengths of the means that are compared
@@ -111,7 +110,6 @@ class Relations:
             self.pairs < self.pmus
         ).all(axis=0)
 
-        self.walk_variance = self._walk_variance()
         self.usual_rate_us_s = self._usual_rate_us_s(minute.over(BLOCKS))
 
         # Angles that are equal in every frame are one measurement under two names.
@@ -204,15 +202,6 @@ class Relations:
         self.unexplained = np.maximum(1 - share, 0) * (self.pairs < self.pmus).all(axis=0)
         chance = ratio(2, self.seconds[self.pairs].min(axis=0))
         self._slope_us *= ratio(np.maximum(share - chance, 0), share * (1 - chance))
-
-    def _walk_variance(self) -> Reals:
-        """(pairs,) in a second. Each pair's own wander is lost in its noise, but the fleet's shows."""
-        of_blocks, *_, of_seconds = self.scatter.residual_us.imag**2
-        if not len(of_seconds):
-            return np.zeros(0)
-        chance = 1 + SHORT_SAMPLE_S / 2 / np.sqrt(self.seconds.sum())
-        of_fleet = max(float(np.nan_to_num(median(of_seconds) - chance * median(of_blocks) / BLOCKS)), 0.0)
-        return np.asarray(np.minimum(of_seconds, of_fleet) / 2)
 
     def _usual_rate_us_s(self, seconds: Means) -> float:
         """At which even the stillest quarter of the pairs keep parting, which is no bad clock's doing."""

@@ -126,8 +126,8 @@ class SkewEstimator:
         """
         if not len(self._seconds):
             unknown = np.full(len(weight), np.nan)
-            own = Sawtooth(unknown, unknown, np.zeros(len(weight), np.intp), np.zeros(len(weight)))
-            return own, Sawtooth(unknown[:1], unknown[:1], np.zeros(1, np.intp), np.zeros(1))
+            own = Sawtooth(unknown, unknown, np.zeros(len(weight), np.intp))
+            return own, Sawtooth(unknown[:1], unknown[:1], np.zeros(1, np.intp))
         estimates = self._estimates
         (usual,), present = in_blocks(lambda block: (median(block),), estimates), self._responses > 0
         weight = weight * present.any(axis=(0, 1))
