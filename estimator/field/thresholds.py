@@ -91,5 +91,6 @@ RESETS_TO_COMPARE = 5  # on each side of a change of the sawtooth; one kink of t
 WILD_SECOND = 3.0  # times the usual power of its residuals; it is then weighted down
 HARMONICS_FREEDOM = 20.0  # of the Student distribution with which the harmonics agree
 SIGNATURE_PRIOR = 0.01  # of each smear and each swing, against the sharp sawtooth's 1
+NEGLIGIBLE_BELIEF = 0.03  # of the likeliest signature's: outside a 95 % interval, however wide its own
 SMEAR_DOUBT = 0.15  # a real filter is none of those listed: the share of a sawtooth that it may leave
 RESIDUE_PPM = 0.07  # sound PMUs of ISO New England leave patterns of this size in every second

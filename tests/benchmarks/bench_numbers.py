@@ -1,7 +1,7 @@
 """Changes each number of the clock verdict, takes out each rule, and seeks a stored case that then fails.
 
-`needed_by.json` remembers the case found for each, which is tried first. What no case needs is listed: give it
-a case, or delete it. The timestamps' numbers are held by `test_stamps.py`.
+`needed_by.json` remembers the case found for each, which is tried first. What no case needs is listed: give
+it a case, or delete it. The timestamps' numbers are held by `test_stamps.py`.
 """
 
 import json

@@ -53,7 +53,7 @@ def _numbers(tree, _):
 def _rules(tree, file):
     for node in ast.walk(tree):
         node.returns = node.annotation = None  # a union of types is no rule
-    for node, part, text in (each for node in ast.walk(tree) for each in _without_a_part(node, file)):
+    for node, part, text in (each for whole in ast.walk(tree) for each in _without_a_part(whole, file)):
         yield f"{Path(file).stem}: {ast.unparse(part)}", node, [text]
 
 

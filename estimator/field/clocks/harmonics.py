@@ -15,6 +15,7 @@ from estimator.field.clocks.smears import SMEARS
 from estimator.field.statistics import Indices, Reals, in_blocks, mean, median, ratio, robust_sigma, zeroed
 from estimator.field.thresholds import (
     HARMONICS_FREEDOM,
+    NEGLIGIBLE_BELIEF,
     SIGNATURE_PRIOR,
     SMEAR_DOUBT,
     WILD_SECOND,
@@ -75,6 +76,7 @@ def _pooled(
     volume = np.log(np.where(heard, total, 1.0)).sum(axis=1) + np.log(np.maximum(precision * smear, 1e-300))
     likelihood = _LOG_PRIOR[:, None] - volume / 2 - freedom / 2 * np.log1p(misfit / HARMONICS_FREEDOM)
     belief = np.exp(likelihood - likelihood.max(axis=0))
+    belief[belief < NEGLIGIBLE_BELIEF] = 0
     belief /= belief.sum(axis=0)
 
     best = (belief * size).sum(axis=0)
