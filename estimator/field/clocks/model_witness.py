@@ -13,32 +13,31 @@ from estimator.field.outcome import Judged, Seen
 from estimator.field.statistics import Mask
 from estimator.field.thresholds import FAULT_SIGMAS, HEAVY_TAILS, STEADY_S, WITNESS_SIGMAS
 
-# Chosen: the grid has begun to move if its part of a sigma has grown so many times. A clock that seems to
-# move at the same time is not blamed for any amount, since a trip may turn one angle far more than the rest.
-_COINCIDENCE = 4.0
-
 
 def refuted(model: ModelHistory, segments: dict[int, Segment], second: int) -> list[int]:
     """Those whose change the model shows to be the grid's. Of the others, it notes what the model says."""
     found, changes = [], cache(model.changes)
 
-    def asked(pmu: int, since: int) -> tuple[float, float, float]:
-        """The size of its change, the sigma, and how much of it the grid's movement may explain."""
+    def asked(pmu: int, since: int) -> tuple[float, float, float, float]:
+        """The size of its change, the sigma, how much the grid may explain, and how much proves a fault."""
         if (seen := changes(since, second)) is None:
-            return np.nan, np.nan, np.nan
+            return np.nan, np.nan, np.nan, np.nan
         grid_us = seen.grid_sigma_us[pmu]
         before = filter(None, (changes(end - 2, end) for end in (since, since - STEADY_S)))
+        # A clock that moves as the grid begins to is not blamed: a trip may turn one angle alone.
         is_disturbed = second <= model.changed_s + SETTLING_S or any(
-            grid_us > max(_COINCIDENCE * each.grid_sigma_us[pmu], each.sigma_us[pmu]) for each in before
+            grid_us > max(HEAVY_TAILS * each.grid_sigma_us[pmu], each.sigma_us[pmu]) for each in before
         )
         explained_us = np.inf if is_disturbed else HEAVY_TAILS * WITNESS_SIGMAS * grid_us
-        return abs(seen.change_us[pmu]), seen.sigma_us[pmu], explained_us
+        sigma_us = seen.sigma_us[pmu]
+        proof_us = FAULT_SIGMAS * (sigma_us + grid_us)  # a plant moves more than the loads that set its sigma
+        return abs(seen.change_us[pmu]), sigma_us, explained_us, max(proof_us, explained_us)
 
     for pmu, segment in segments.items():
         if (event := segment.event).kind == "holdover" or segment.model_says == "fault":
             continue
         since = np.fmax(min(segment.sound_until, event.start_s - 1), model.first_second[pmu])
-        change_us, sigma_us, explained_us = asked(pmu, int(since))
+        change_us, sigma_us, explained_us, proof_us = asked(pmu, int(since))
         # The model sees the second's end, so it cannot measure a pulse, or a step just before that end.
         size_us, peak_us = abs(segment.latest_us), max(abs(segment.error_us), abs(event.size))
         is_recent = event.sudden and event.start_s > second + MID_SECOND
@@ -48,11 +47,11 @@ def refuted(model: ModelHistory, segments: dict[int, Segment], second: int) -> l
             found.append(pmu)
         elif change_us < max(explained_us, size_us / 2):
             segment.model_says = "grid"
-        elif change_us > FAULT_SIGMAS * sigma_us and (segment.model_says is None or event.kind == "drift"):
+        elif change_us > proof_us and (segment.model_says is None or event.kind == "drift"):
             segment.model_says = "fault"  # but time brings no more evidence of a step
         if event.kind == "drift" and pmu not in found:  # it may go on when the grid is quiet again
-            change_us, sigma_us, explained_us = asked(pmu, second - STEADY_S)
-            if change_us > max(explained_us, FAULT_SIGMAS * sigma_us):
+            change_us, _, _, proof_us = asked(pmu, second - STEADY_S)
+            if change_us > proof_us:
                 segment.model_says = "fault"
     return found
 

@@ -146,6 +146,8 @@ class Odds:
         priors = np.full(len(entries), log_prior - math.log(len(entries)))
         if kind == "clock" and self._reference is not None:
             priors[self._reference] += _TRUSTED
+        if kind == "channel":  # a bad voltage fails its PMU, with no test of rivals such as an offset has
+            priors -= CLEAR_ODDS * self._circuit.is_voltage
         if len(entries) > SHORTLIST:
             one, other = self._posterior.rough_scores(fit, table.causes)
             information = np.array([np.vecdot(one, one), np.vecdot(other, other), np.vecdot(one, other)])

@@ -181,7 +181,10 @@ def explained(
     After a sudden change, `leads` are what it pointed at; no clock is suspected, and `most` faults at most.
     """
     plain, any_fault = Explanation(solution), (*PMU_FAULTS, *GRID_FAULTS)
-    if leads is None:
+    # The grid's swings would not fit. Barred, a drifting clock would have its channels blamed one by one.
+    if leads is None or (
+        fits(solution) and [each.kind for each in suspects_in(solution, any_fault)[:1]] == ["clock"]
+    ):
         found = [_one_by_one(solver, problem, gross or plain, PMU_FAULTS, None)]
         found.append(_one_by_one(solver, problem, plain, any_fault, None))
     else:

@@ -3,6 +3,7 @@
 import pytest
 
 import hil
+from tests.benchmarks.bench_estimate import simulated
 from tests.outside.feeders import cloud, fault_and_reclosing, write_feeder
 from tests.outside.from_opendss import opendss_truth
 from tests.outside.from_pandapower import pandapower_truth
@@ -42,18 +43,28 @@ def test_clocks_that_step_at_the_instant_of_a_switching_never_pass(scenes, wrong
     assert set(run.failed) <= stations
 
 
-def test_a_drift_under_a_cloud_never_passes_and_fails_no_other(scenes):
+def test_a_drift_under_a_cloud_fails_alone(scenes):
+    assert through(scenes, "cloud", {"n6": Clock(drift_us_s=6, from_s=3)}).failed == ["Pn6"]
+
+
+def test_a_drift_that_a_cloud_hides_from_the_neighbours_is_measured_and_does_not_pass(scenes):
     run = through(scenes, "cloud", {"n6": Clock(drift_us_s=2, from_s=5)})
     assert (set(run.failed) <= {"Pn6"}, "Pn6" in run.passed) == (True, False)
+    assert run.last.offset_us[3] == pytest.approx(2 * 19, abs=6)
+    assert {each.kind for each in run.last.grid.misfits} <= {"injection"}
 
 
-@pytest.mark.parametrize("currents", ["one", "none"])
-def test_a_heavy_line_that_trips_and_recloses_fails_nobody(tmp_path, currents):
+def test_a_heavy_line_that_trips_and_recloses_fails_nobody(tmp_path):
     keys = {"event_s": EVENT_S, "reclose_s": EVENT_S + 2, "trip_line": (0, 14)}
     truth = pandapower_truth("case57", tmp_path, seconds=18, solves_per_s=0.2, dispatch=0.05, **keys)
-    run = judge(measure(truth, truth.covering(19), currents=currents), hil.load_grid("case57"))
-    assert run.failed == []
-    assert currents == "none" or len(run.passed) >= 16
+    run = judge(measure(truth, truth.covering(19), currents="one"), hil.load_grid("case57"))
+    assert (run.failed, len(run.passed) >= 16) == ([], True)
+
+
+@pytest.mark.parametrize("network", ["case57", "case118"])
+def test_a_trip_that_only_voltages_show_is_no_bad_sensor_and_no_step(network):
+    truth, grid, buses = simulated(network, 600, "trip", seconds=26)
+    assert judge(measure(truth, buses, seed=600, currents="none"), grid).failed == []
 
 
 def test_the_published_cloud_and_walking_loads_fail_nobody(shared_data):
