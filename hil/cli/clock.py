@@ -1,5 +1,6 @@
 """`pmu-hil clock`."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -58,6 +59,8 @@ def clock(
     out: Out = None,
 ) -> None:
     """Estimate and diagnose each PMU's clock. No grid is needed."""
+    # `clock` uses one thread of BLAS. The others would only spin as numpy and scipy load, for 0.1 s each.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from hil.procedures.diagnosis.clock import clock
 
     with reading_progress(sources, duration) as (advance, share_read):
