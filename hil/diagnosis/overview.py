@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from estimator.field.statistics import Reals
 from hil.diagnosis.findings import Diagnosis
-from hil.diagnosis.history import History
+from hil.diagnosis.history import ErrorSpan, History
 from hil.diagnosis.kinds import FAULTS, RANK
 from hil.diagnosis.wording import instant
 from hil.errors import listed
@@ -165,7 +166,7 @@ def _changes(
     time_s, change_us = [], []
     for span, following in zip(history.spans, [*history.spans[1:], None], strict=True):
         time_s.append(span.end_s - 0.5 - history.first_second)
-        change_us.append(span.at_end[-2])
+        change_us.append(_furthest_us(history, span))
         if following and following.start_s > span.end_s:  # a line must not bridge a silence
             time_s.append(np.nan)
             change_us.append(np.nan * span.low_us)
@@ -189,3 +190,12 @@ def _changes(
         ylabel="Change of clock error (µs)",
         xlabel=time_label,
     )
+
+
+def _furthest_us(history: History, span: ErrorSpan) -> Reals:
+    """Each error at the span's end; but its peak, where a fault came and went within a long span."""
+    assert history.last is not None
+    end_us, half_us = span.at_end[-2], np.abs(np.nan_to_num(history.last.clocks.skew_ppm)) / 2
+    peak_us = np.where(span.high_us > -span.low_us, span.high_us - half_us, span.low_us + half_us)
+    is_hidden = (span.end_s - span.start_s > 1) & (np.abs(peak_us) > np.abs(end_us) + _LEAST_RANGE_US)
+    return np.where(is_hidden, peak_us, end_us)

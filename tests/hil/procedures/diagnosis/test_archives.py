@@ -7,6 +7,7 @@ import time
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import hil
 from hil.procedures.diagnosis import sharing
@@ -188,3 +189,11 @@ def test_numbered_files_that_name_no_station_are_one_pmu_if_they_follow_on(tmp_p
         )
     with opening.open_sources(tmp_path) as opened:
         assert (opened.table().groupby("station").size() / RATE).to_dict() == expected
+
+
+def test_the_overview_shows_a_fault_that_came_and_went_within_one_of_its_points(tmp_path, monkeypatch):
+    monkeypatch.setattr("hil.diagnosis.history.MOST_SPANS", 2)
+    data = fleet(3, 0, 30).with_clock_error(1, lambda t: -80 * ((t > 10) & (t < 13)))
+    result, figure = clock(write_table(tmp_path / "a.csv", [wide_table(data)])), Figure()
+    next(each for each in result.sections if each.title == "All clocks at a glance").draw(figure)
+    assert figure.axes[0].lines[0].get_ydata().min() == pytest.approx(-80, abs=3)
