@@ -23,7 +23,7 @@ from estimator.field.network.thresholds import (
 )
 from estimator.field.outcome import Event
 from estimator.field.statistics import Indices, Mask, Reals, ratio
-from estimator.field.thresholds import TVE_LIMIT
+from estimator.field.thresholds import HEAVY_TAILS, TVE_LIMIT
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,10 @@ class Offsets:
 
     angle_rad: Reals
     sigma_rad: Reals
+    share_of_flows: Reals  # of its variance, that loads and generation make
     freed: Mask  # its clock is not trusted, since the readings fit far better so
     disputed: bool  # too many are, to say which side is right
-    unbounded: Mask  # its 95 % interval reaches beyond 1 % TVE
+    unbounded: Mask  # its 99.9 % interval reaches beyond 1 % TVE
     angle_variance: Reals  # (nodes,) that such offsets may add to the voltages
 
 
@@ -86,14 +87,24 @@ def offsets_of(
     disputed = bool(freed.sum() > max(MOST_OFFSETS * heard.sum(), reference is not None))
     if disputed:  # those that seem sound may be the wrong ones
         reach = np.fmax(reach, np.fmax.reduce(reach[freed]))
-    unbounded = heard & ~(reach < TVE_LIMIT)
+    unbounded = heard & ~(
+        reach + (DOUBTFUL_SIGMAS - INTERVAL_SIGMAS) * np.sqrt(response.variance) < TVE_LIMIT
+    )
     # The only trusted clock sets the common angle, whose error no grid can show.
     others = np.count_nonzero(1 / response.information - response.variance < WIDEST_RAD**2) > 1
     reach = np.where(np.isnan(reach), WIDEST_RAD * measurable * others, reach)
     if reference is not None:
         unbounded[reference], reach[reference] = False, 0.0
     beyond = np.maximum(np.square(reach) - TVE_LIMIT**2, 0.0) / INTERVAL_SIGMAS**2
-    return Offsets(angle, sigma + unknown, freed, disputed, unbounded, response.angle_gain_squared @ beyond)
+    return Offsets(
+        angle_rad=angle,
+        sigma_rad=sigma + unknown,
+        share_of_flows=np.square(response.load_scores).sum(axis=0) / np.square(response.information * sigma),
+        freed=freed,
+        disputed=disputed,
+        unbounded=unbounded,
+        angle_variance=response.angle_gain_squared @ beyond,
+    )
 
 
 class OffsetTest:
@@ -102,6 +113,7 @@ class OffsetTest:
     def __init__(self, pmus: int, us_per_rad: float, reference: int | None) -> None:
         self._us_per_rad, self._reference = us_per_rad, reference
         self._far_windows, self._far_since_s = np.zeros(pmus, int), np.zeros(pmus)
+        self._least_us = np.full(pmus, np.inf)  # the lowest bound that each offset has had
         self.events: list[Event | None] = [None] * pmus
         self.doubted, self.unbounded, self._rivals = np.zeros((3, pmus), bool)
 
@@ -119,7 +131,11 @@ class OffsetTest:
         sigmas, known = np.abs(offset_us) / sigma_us, np.isfinite(offset_us) & locked
         freed, given_up = offsets.freed, solution.relaxations
         self._rivals[list(rivals)] = True
-        far = known & freed & ~self._rivals & (sigmas > OFFSET_SIGMAS) & (holds and not offsets.disputed)
+        # An offset that has grown may be a trip that no magnitude showed, so the flows get heavy tails.
+        self._least_us = np.fmin(self._least_us, np.abs(offset_us) + INTERVAL_SIGMAS * sigma_us)
+        tails = (HEAVY_TAILS**2 - 1) * offsets.share_of_flows * (np.abs(offset_us) > self._least_us)
+        limit = OFFSET_SIGMAS * np.sqrt(1 + tails)
+        far = known & freed & ~self._rivals & (sigmas > limit) & (holds and not offsets.disputed)
         if given_up.instruments != InstrumentErrors():  # their size is then known only to a factor of two
             far &= np.abs(offsets.angle_rad) > TVE_LIMIT
         self._far_since_s[far & (self._far_windows == 0)] = second

@@ -61,10 +61,14 @@ def test_a_heavy_line_that_trips_and_recloses_fails_nobody(tmp_path):
     assert (run.failed, len(run.passed) >= 16) == ([], True)
 
 
-@pytest.mark.parametrize("network", ["case57", "case118"])
-def test_a_trip_that_only_voltages_show_is_no_bad_sensor_and_no_step(network):
-    truth, grid, buses = simulated(network, 600, "trip", seconds=26)
-    assert judge(measure(truth, buses, seed=600, currents="none"), grid).failed == []
+@pytest.mark.parametrize(
+    ("network", "seed", "seconds", "draw"),
+    [("case57", 600, 26, 600), ("case118", 600, 26, 600), ("case57", 9090, 30, 909002)],
+    ids=["a bad sensor", "a step", "an offset"],
+)
+def test_a_trip_that_only_voltages_show_is_not_taken_for(network, seed, seconds, draw):
+    truth, grid, buses = simulated(network, seed, "trip", seconds)
+    assert judge(measure(truth, buses, seed=draw, currents="none"), grid).failed == []
 
 
 def test_the_published_cloud_and_walking_loads_fail_nobody(shared_data):

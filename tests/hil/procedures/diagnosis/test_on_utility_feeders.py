@@ -10,6 +10,7 @@ import hil
 from estimator.field.network.instruments import class_sigmas
 from hil.diagnosis.line_to_line import pair_of
 from hil.sources.streams.samples import Channel
+from tests.benchmarks.bench_estimate import simulated
 from tests.hil.procedures.diagnosis.captures import answer, by_station, refusal
 from tests.outside.feeders import write_feeder
 from tests.outside.from_opendss import opendss_truth
@@ -154,6 +155,20 @@ def test_of_two_pmus_the_one_that_is_not_the_reference_has_the_offset(feeder, tm
         errors, sigmas = last_errors(result, truth, measured, grid)
         assert (np.abs(errors.imag) < 4 * sigmas).all()
         assert np.median(sigmas) < 0.003
+
+
+def test_an_offset_that_an_unstated_phase_error_half_cancels_is_still_named():
+    truth, grid, buses = simulated("case30", 9005)
+    measured = measure(
+        truth,
+        buses,
+        seed=2038298878,
+        accuracy_class=0.5,
+        phases_alike=True,
+        currents="one",
+        clocks={8: Clock(-40)},
+    )
+    assert judge(measured, grid, currents=False).last.grid.unbounded[buses.index(8)]
 
 
 def test_an_offset_that_is_null_says_why(feeder, tmp_path):
