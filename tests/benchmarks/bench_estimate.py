@@ -19,7 +19,7 @@ from tests.outside.judging import judge, voltage_errors
 from tests.outside.pmus import Clock
 from tests.outside.pmus import measure as measured_by_pmus
 
-FIRST_SEED = 9000  # the estimator was tuned on lower ones
+FIRST_SEED = 10000  # the estimator was tuned on lower ones
 STATED = {"voltage_class": 0.5, "current_class": 0.5}
 NETWORKS = ("four-wire", "three-wire", "four-wire", "case57", "four-wire", "case30")
 FAULTS = {"step_us": 40}, {"drift_us_s": -2.5}, {"drift_us_s": 8}
