@@ -11,7 +11,7 @@ NUMBERS = {
     "USUAL_CHANGE": (2.5, "switching", 0),
     "OWN_VARIANCE_SHARE": (2.5, "instruments", 98),
     "WORST_FACTOR": (0.4, "instruments", 173),
-    "SMALL_FAULT": (0.4, "reference", 8),
+    "SMALL_FAULT": (2.5, "reference", 35),
     "ELEMENT_CHANGE": (2.5, "trip", 20),
     "GROSS_FACTOR": (2.5, "trip", 20),
     "CLEAR_RATIO": (0.4, "reference", 6),
