@@ -47,7 +47,8 @@ class ChangeSearch:
     ) -> SuddenChange | None:
         """Against the window before the last; and for a change just seen, against the one before that."""
         start_s, self._start_s = self._start_s, None
-        history = self._earlier
+        # Over a longer gap, the loads may have moved by any amount.
+        history = [each for each in self._earlier if second - each[0] <= SETTLING_S]
         self._earlier = [*history[-1:], (second, readings)]
         if start_s is not None:
             self._earlier, self._recent_chi_squared = self._earlier[-1:], []

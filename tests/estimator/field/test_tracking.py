@@ -1,5 +1,7 @@
 """`track` takes a short cut through quiet windows. The truth is pandapower's."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -69,3 +71,11 @@ def test_update_after_track_vouches_for_no_second_that_nobody_looked_at(truth):
     for window in case.windows[:11]:
         estimator.track(window)
     assert [each.second for each in estimator.update(case.windows[11]).clocks.judged] == [8, 9, 10, 11]
+
+
+def test_loads_that_moved_during_a_gap_are_no_sudden_change(truth, tmp_path):
+    later = pandapower_truth("case14", tmp_path, seconds=3, dispatch=0.1, spread=0.15, seed=2)
+    estimator = (case := case_of(truth)[0]).estimator(0.3)
+    after = [replace(each, second=each.second + 600) for each in case_of(later)[0].windows]
+    reports = [estimator.update(window).grid for window in (*case.windows[:5], *after)]
+    assert reports[-1].misfits == ()

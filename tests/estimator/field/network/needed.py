@@ -42,7 +42,7 @@ RULES = {
     "a fault that has ended is cleared": ("glitch", 0),
     "phases that agree share no error if the sites agree too": ("ideal_instruments", 0),
     "close rivals widen the voltages' sigmas": ("wrong_model", 44),
-    "a PMU is suspected before a line": ("reference", 8),
+    "a PMU is suspected before a line": ("reference", 35),
     "the reference is suspected last": ("reference", 8),
     "in a dispute, every clock is in doubt": ("doubtful_offsets", 0),
     "a channel that was wrong for a moment is not named": ("glitch", 2),
