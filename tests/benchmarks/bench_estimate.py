@@ -198,5 +198,5 @@ def witness_figure(seed):
 
 def measure():
     yield from class_figures(range(FIRST_SEED, FIRST_SEED + 24))
-    yield from event_figures([FIRST_SEED, FIRST_SEED + 1])
+    yield from event_figures(range(FIRST_SEED, FIRST_SEED + 4))
     yield witness_figure(FIRST_SEED)

@@ -21,7 +21,7 @@ NUMBERS = {
     "MOST_OFFSETS": (2.5, "doubtful_offsets", 0),
     "WINDOWS_TO_ACCUSE": (2.5, "offsets", 0),
     "SUDDEN_FACTOR": (2.5, "switching", 0),
-    "SETTLING_S": (0.4, "trip", 8),
+    "SETTLING_S": (0.4, "switching", 0),
     "GROSS_SIGMAS": (0.4, "offsets", 16),
     "GROSS_SHARE": (0.4, "instruments", 173),
     "REVERSAL_MIN_CHI2_SHARE": (2.5, "channel", 6),
