@@ -42,7 +42,7 @@ def _first_wrong(file, source, first, most):
         try:
             if any(wrong_answers(*CASES[case])):
                 return case
-        except (ArithmeticError, LookupError, TypeError, ValueError):
+        except (ArithmeticError, LookupError, NameError, TypeError, ValueError):
             return case
     return None
 

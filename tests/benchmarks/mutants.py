@@ -13,7 +13,7 @@ _STAGES = (
     "following", "shapes", "segments",
 )  # fmt: skip
 RULES_IN = (*(f"estimator/field/clocks/{name}.py" for name in _STAGES), "hil/diagnosis/doubts.py")
-FACTOR = 2.5
+FACTORS = (2.5, 0.4, 100, 0.01)  # the last two are as good as taking it out
 # A condition is a rule if it compares a size with something. The others see to missing values and to speed.
 _COMPARES = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _BOUNDS = re.compile(r"(np\.)?(f?max|f?min)(imum)?")
@@ -42,7 +42,7 @@ def _numbers(tree, _):
     for each in tree.body:
         if isinstance(each, ast.Assign) and isinstance(each.value, ast.Constant):
             value = each.value.value
-            changed = (value * FACTOR, value / FACTOR)
+            changed = [value * factor for factor in FACTORS]
             yield (
                 each.targets[0].id,
                 each.value,
@@ -52,7 +52,7 @@ def _numbers(tree, _):
 
 def _rules(tree, file):
     for node in ast.walk(tree):
-        node.returns = node.annotation = None  # a union of types is no rule
+        node.returns = node.annotation = ast.Constant(None)  # a union of types is no rule
     for node, part, text in (each for whole in ast.walk(tree) for each in _without_a_part(whole, file)):
         yield f"{Path(file).stem}: {ast.unparse(part)}", node, [text]
 

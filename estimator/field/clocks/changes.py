@@ -19,7 +19,7 @@ import numpy as np
 
 from estimator.field.clocks.jumps import Jumps
 from estimator.field.clocks.means import Means
-from estimator.field.clocks.relations import BEND_MEDIAN, LEAST_SCATTER, Relations, Scatter, with_no_current
+from estimator.field.clocks.relations import BEND_MEDIAN, Relations, Scatter, with_no_current
 from estimator.field.statistics import Indices, Mask, Phasors, Reals, excess, median, ratio, zeroed
 from estimator.field.thresholds import (
     ANGLE_OVER_MAGNITUDE,
@@ -109,11 +109,9 @@ def of_jumps(
 
 def _changes(relations: Relations, left_us: Phasors, usual: Reals, of_grid: Reals, unseen: Reals) -> Changes:
     """The three are variances: what was measured, what is extrapolated from that, and what nothing shows."""
-    sigma_us = np.sqrt(usual + of_grid) + LEAST_SCATTER
+    sigma_us = np.sqrt(usual + of_grid)
     gain_us = _within_a_cycle(left_us.imag, relations) + 0 * sigma_us
-    return Changes(
-        relations.pairs, gain_us, sigma_us, np.sqrt(usual + HEAVY_TAILS**2 * of_grid + unseen) + LEAST_SCATTER
-    )
+    return Changes(relations.pairs, gain_us, sigma_us, np.sqrt(usual + HEAVY_TAILS**2 * of_grid + unseen))
 
 
 def _of_activity(

@@ -80,15 +80,13 @@ def _departure(changes: Changes, row: int, pair: int, voters: Voters) -> Departu
     witness = np.where(outward > 0, *pairs)
     seen_us = outward * gain_us * np.sign(size_us)
     # A neighbour that is further off than the change itself has a fault of its own.
-    across = np.flatnonzero(
-        (outward != 0) & (np.abs(seen_us - abs(size_us)) < abs(size_us) * (1 - DISSENT_SHARE))
-    )
+    across = np.flatnonzero(np.abs(seen_us - abs(size_us)) < abs(size_us) * (1 - DISSENT_SHARE))
     seen_us, sigma_us, own_sigma_us = seen_us[across], sigma_us[across], changes.sigma_us[row, across]
     weight = own_sigma_us**-2 / (own_sigma_us**-2).sum()
     mean_us = float(weight @ seen_us)
     # A clock turns an angle against all others alike, and the power flow does not.
     dissent = weight @ (np.square(seen_us - mean_us) - own_sigma_us**2)
-    if dissent > (DISSENT_SHARE * mean_us) ** 2 or mean_us < LEAST_FAULT_US:
+    if dissent > (DISSENT_SHARE * mean_us) ** 2:
         return None
     found = Departure(moved, row, float(np.sign(size_us)) * mean_us, float(weight @ own_sigma_us), None)
     if weights[1][0] > 1 and weights[1] > weights[0]:

@@ -44,7 +44,7 @@ def follow(
         for anchor, pmus in by_anchor.items():
             rows = len(after.time_s)
             before, span = past.seconds.get(anchor, whole)[[0] * rows], np.array([0] * (rows - 1) + [WHOLE])
-            changes = of_means(relations, before, after, span).among(~sound | (counts_from <= anchor))
+            changes = of_means(relations, before, after, span).among(counts_from <= anchor)
             error_us, sigma_us = errors_of(changes, relations.site, sound)
             for pmu in pmus:  # half of a change's variance is the anchor's
                 segments[pmu].extend(

@@ -171,7 +171,7 @@ class Segment:
         self._has_returned = second > self.found_in and bool(
             self._is_near(seconds.error_us[-1], abs(peak_us))
         )
-        self._is_growing = fits.going_on is not None and high[-1] and not self._has_returned
+        self._is_growing = fits.going_on is not None and bool(high[-1])
         if fits.step:
             event = self._step(ramp, pulse)
             self._is_growing &= is_new and self._jump is None

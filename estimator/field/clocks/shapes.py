@@ -83,9 +83,9 @@ def fit_ramps(seconds: Course) -> Fits:
     of_wander, cost, size_us, precision = _costs(seconds, shapes)
 
     def best_of(kind: np.ndarray) -> FittedRamp | None:
-        at = int(np.where(kind, cost, np.inf).argmin())
-        if not kind[at] or cost[at] > cost.min() + SHAPE_SIGMAS**2:
+        if not (close := np.flatnonzero(kind & (cost < cost.min() + SHAPE_SIGMAS**2))).size:
             return None
+        at = close[cost[close].argmin()]
         before = max(int(np.searchsorted(seconds.time_s, start_s[at] - MID_SECOND, "right")), 1)
         return FittedRamp(
             start_s=float(start_s[at]),
@@ -98,9 +98,7 @@ def fit_ramps(seconds: Course) -> Fits:
     best = best_of(cost == cost.min())
     assert best is not None
     sigmas = float(np.sqrt(max(of_wander - cost.min(), 0)))
-    return Fits(
-        best, best_of(start_s == end_s), best_of((start_s < end_s) & (end_s > seconds.time_s[-1])), sigmas
-    )
+    return Fits(best, best_of(start_s == end_s), best_of(end_s > seconds.time_s[-1]), sigmas)
 
 
 def _costs(seconds: Course, shapes: Reals) -> tuple[float, Reals, Reals, Reals]:
