@@ -94,3 +94,4 @@ SIGNATURE_PRIOR = 0.01  # of each smear and each swing, against the sharp sawtoo
 NEGLIGIBLE_BELIEF = 0.03  # of the likeliest signature's: outside a 95 % interval, however wide its own
 SMEAR_DOUBT = 0.15  # a real filter is none of those listed: the share of a sawtooth that it may leave
 RESIDUE_PPM = 0.07  # sound PMUs of ISO New England leave patterns of this size in every second
+MOST_WEIGHT = 4.0  # times the median PMU's, so that a quiet PMU cannot become the fleet's mean

@@ -15,9 +15,12 @@ from tests.outside.from_pandapower import pandapower_truth
 from tests.outside.judging import judge
 from tests.outside.pmus import measure as measured_by_pmus
 
-SEEDS = (31, 32, 33)  # of the PMUs' places and noise; the method was tuned on lower ones, on the same grids
+SEEDS = (91, 92, 93)  # of the PMUs' places and noise; tuning used lower ones, and other walks
 PMUS = list(product((1e-3, 1e-4), (True, False)))  # their noise, and whether they have currents
-WALKS = (("case39", 60, 0.003, 0), ("case39", 60, 0.01, 1), ("case118", 40, 0.005, 5))
+WALKS = [
+    (name, 45, walk, 30 + at)
+    for at, (name, walk) in enumerate(product(("case39", "case57", "case118"), (0.003, 0.01, 0.02)))
+]
 SCENES = [
     *product(["event"], range(len(EVENTS))),
     *product(["cloud", "reclosing"], range(4)),

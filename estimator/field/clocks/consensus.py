@@ -86,7 +86,7 @@ def _departure(changes: Changes, row: int, pair: int, voters: Voters) -> Departu
     mean_us = float(weight @ seen_us)
     # A clock turns an angle against all others alike, and the power flow does not.
     dissent = weight @ (np.square(seen_us - mean_us) - own_sigma_us**2)
-    if dissent > (DISSENT_SHARE * mean_us) ** 2:
+    if dissent > (DISSENT_SHARE * mean_us) ** 2 or mean_us < LEAST_FAULT_US:
         return None
     found = Departure(moved, row, float(np.sign(size_us)) * mean_us, float(weight @ own_sigma_us), None)
     if weights[1][0] > 1 and weights[1] > weights[0]:

@@ -68,9 +68,9 @@ def try_again(
         event = segment.event
         if segment.peak_s is None or segment.neighbours_say == "fault":
             continue
-        if event.sudden:  # a clock does not choose the moment of a switching
-            is_upheld = not past.has_switching(event.start_s, relations.nodes_near(pmu))
-        else:
+        # A clock does not choose the moment of a switching.
+        is_upheld = event.kind == "drift" or not past.has_switching(pmu, event.start_s)
+        if is_upheld and not event.sudden:
             began_s = max(min(segment.sound_until, event.start_s - 1), counts_from[pmu])
             is_upheld = any(each[pmu] for each in departed(*map(past.second_at, (began_s, segment.peak_s))))
         # Once that is settled, a later disturbance does not excuse it.

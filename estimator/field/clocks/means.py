@@ -7,8 +7,15 @@ from typing import Any
 import numpy as np
 
 from estimator.field.clocks.frames import MID_SECOND, EvenFrames
-from estimator.field.statistics import Phasors, Reals, filled, mean, ratio, winsorised_sigma, zeroed
-from estimator.field.thresholds import BLOCKS, LONGEST_BRIDGED_S, MEMORY_S, SHAPE_SIGMAS
+from estimator.field.statistics import Phasors, Reals, filled, mean, median, ratio, winsorised_sigma, zeroed
+from estimator.field.thresholds import (
+    BLOCKS,
+    LEAST_FAULT_US,
+    LONGEST_BRIDGED_S,
+    MEMORY_S,
+    RETURNED_SHARE,
+    SHAPE_SIGMAS,
+)
 
 BLOCK_MIDDLES_S = (np.arange(BLOCKS) + 0.5) / BLOCKS
 
@@ -138,12 +145,22 @@ class Past:
         """The one that holds this time, or the next that is kept."""
         return min(at for at in self.seconds if at + 1 > time_s)
 
-    def has_switching(self, time_s: float, nodes: Sequence[int]) -> bool:
-        """Whether one of these nodes' magnitudes jumped at that time. The last minute shows what is usual."""
+    def has_switching(self, node: int, time_s: float) -> bool:
+        """Whether any magnitude jumped about then, or two angles by other amounts than this node's."""
         blocks = joined(list(self.blocks.values()))
-        jumps_us = np.abs(blocks.voltage_us[2:, nodes].real - blocks.voltage_us[:-2, nodes].real)
-        then = np.abs(blocks.time_s[1:-1] - time_s) < 1 / BLOCKS
-        return bool((jumps_us[then] > SHAPE_SIGMAS * winsorised_sigma(jumps_us)).any())
+        jumps_us = blocks.voltage_us[2:] - blocks.voltage_us[:-2]
+        turns_us = jumps_us.imag - median(jumps_us.imag.T)[:, None]
+        turns_us[BLOCKS:] -= turns_us[:-BLOCKS].copy()  # a reset comes in every second
+        then = np.abs(blocks.time_s[1:-1] - time_s) < 1
+        of_any = np.sqrt(SHAPE_SIGMAS**2 + 2 * np.log(jumps_us.shape[1]))  # as rare in a fleet of any size
+        magnitude_us, angle_us = (
+            np.where(each[then] > sigmas * winsorised_sigma(each), each[then], 0).max(axis=0, initial=0)
+            for each, sigmas in ((np.abs(jumps_us.real), of_any), (np.abs(turns_us), SHAPE_SIGMAS))
+        )
+        differs = (angle_us > LEAST_FAULT_US) & (
+            np.abs(angle_us - angle_us[node]) > RETURNED_SHARE * angle_us[node]
+        )
+        return bool(magnitude_us.any() or differs.sum() > 1)
 
     def last_minute(self, skew_ppm: Reals) -> Means:
         """Its blocks, without the sawtooth, and with NaN for the seconds that are missing."""

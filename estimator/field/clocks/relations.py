@@ -135,11 +135,6 @@ class Relations:
             jitter_us=zeroed(np.fmin.reduce(jitter_us[self.witnesses], axis=0))[:pmus],
         )
 
-    def nodes_near(self, node: int) -> list[int]:
-        """Itself, and its witnesses."""
-        best = self.witnesses[:, node]
-        return sorted({node, *self.pairs[:, best[best >= 0]].ravel().tolist()})
-
     def left_us(self, moved_us: Phasors, flowed: Phasors, admittance: Phasors | None = None) -> Phasors:
         """(rows, pairs): what each relation leaves of these changes of the voltages and of the admittances.
 

@@ -18,6 +18,7 @@ from estimator.field.outcome import ClockReport, Event, Judged, Seen, SensorRepo
 from estimator.field.settings import FieldSettings
 from estimator.field.statistics import Mask, Reals, mean, ratio, zeroed
 from estimator.field.thresholds import (
+    MOST_WEIGHT,
     SMALLEST_RESET_PPM,
     STEADY_S,
     WITNESS_SIGMAS,
@@ -208,6 +209,8 @@ class ClockTracker:
                 self._log.add(change.pmu, event)
         is_sound = ~np.isin(np.arange(self._pmus), list(segments))
         weight = ratio(is_sound + 1e-6, variance + 1e-6) * (frames_a_second > 0)
+        if weight.any():
+            weight = np.minimum(weight, MOST_WEIGHT * np.median(weight[weight > 0]))
         self._readout.update(self._skews, frames, variance, weight, self._watches_source)
         if self._watches_source:
             self._slopes.forget(list(segments))

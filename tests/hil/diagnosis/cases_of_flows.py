@@ -33,11 +33,19 @@ def flows():
         yield f"a load of {size} turns a step of 30 µs back, {current}", Case(scene, faulty=(3,))
     for noise in (3e-4, 1e-3):
         scene = Scene(
-            extra=lambda t: RAD_PER_US * (60j * only(2) + 12 * only(1)) * ramp(t, 7.33, 0.1),
+            extra=lambda t: RAD_PER_US * (60j * only(2) + 18 * only(1)) * ramp(t, 7.33, 0.1),
             noise=noise,
             current=None,
         )
         yield f"an angle steps as a neighbour's magnitude does, noise {noise}", Case(scene, doubted=(2,))
+    scene = Scene(
+        at=tuple(range(12)),
+        buses=12,
+        clock_us=lambda t: np.array([0, 0, 40, 0, 22, 0, 0, -29, 0, 0, 0, 0]) * ramp(t, 7.33, 0.1),
+        noise=1e-3,
+        current=None,
+    )
+    yield "a trip turns three generators' angles, each by its own amount", Case(scene, doubted=(2, 4, 7))
     wide = {"at": tuple(range(12)), "buses": 12, "rate": 10, "current": None, "walk": 2e-4, "seconds": 40}
     scene = Scene(clock_us=lambda t: 0.8 * (np.arange(12) < 5) * t, **wide)
     yield (
