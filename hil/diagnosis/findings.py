@@ -50,16 +50,17 @@ def diagnose(history: History) -> list[Diagnosis]:
     if last is None:
         return [_silent(history, station) for station in history.stations]
     pattern_us, events = history.pattern.beyond_the_sawtooth(last.clocks), last.events
-    clock = last.clocks.neighbourhood.first_on_clock
+    island = last.clocks.neighbourhood.island
     misfits, parted = defaultdict[int, list[Misfit]](list), dict[int, tuple[int, Event]]()
     for misfit in misfits_of(history):
         if misfit.kind in OF_A_CHANNEL:
             misfits[channel_of(history, misfit)[0]].append(misfit)
     for pmu, own in enumerate(events):
-        parted |= {int(clock[each.rival]): (pmu, each) for each in own if each.rival is not None}
+        # With no majority, every other PMU of its island is on the rival's side.
+        parted |= {int(island[pmu]): (pmu, each) for each in own if each.rival is not None}
     return [
         _PmuEvidence(history, last, pmu, events[pmu], misfits[pmu]).diagnosis(
-            float(pattern_us[pmu]), parted.get(int(clock[pmu]))
+            float(pattern_us[pmu]), parted.get(int(island[pmu]))
         )
         if history.frames[pmu]
         else _silent(history, station)
@@ -108,7 +109,7 @@ class _PmuEvidence:
             return Diagnosis(history.stations[pmu], *unusable, skew_known=False, events=tuple(self._events))
         of_stamps, stamp_events = _stamp_findings(history, history.stations[pmu])
         findings = [*self._sensor(), *(each for each in of_stamps if each[0] in FAULTS), *self._own_events()]
-        if parted:
+        if parted and all(each.rival is None for each in self._events):
             other, start = history.stations[parted[0]], when(parted[1].start_s, history.first_second)
             findings.append(("suspect", f"it parted from {other} at {start}; either may be at fault"))
         at_fault = any(KINDS[each.kind].moves_angle or each.kind == "offset" for each in self._events)

@@ -77,10 +77,12 @@ def _of_findings(history: History, pmu: int, end_s: float) -> Iterator[Stretch]:
     found = history.stamps.findings(history.stations[pmu]) if history.stamps else []
     for each in (each for each in found if each.status not in FAULTS):
         yield Stretch(each.start_s, each.end_s, "unjudged", "its timestamps are in doubt")
-    events = history.last.events[pmu]
+    events, island = history.last.events[pmu], history.last.clocks.neighbourhood.island
     for other, own in ((other, own) for other, own in enumerate(history.last.events) if own):
         for at, event in enumerate(own):
-            if event.rival == pmu or (other == pmu and (event.rival is not None or event.kind == "suspect")):
+            if (event.rival is not None and island[other] == island[pmu]) or (
+                other == pmu and event.kind == "suspect"
+            ):
                 until_s = min(fault_end_s(own[at:]), end_s)
                 yield Stretch(
                     event.start_s, until_s, "unjudged", "a change that could not be laid to one clock"

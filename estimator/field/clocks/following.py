@@ -66,7 +66,9 @@ def try_again(
 
     for pmu, segment in segments.items():
         event = segment.event
-        if segment.peak_s is None or segment.neighbours_say == "fault":
+        # Time brings no more evidence of a step, and the others' faults are soon taken out of the past.
+        is_excused = segment.neighbours_say == "grid" and event.kind == "step" and event.sudden
+        if segment.peak_s is None or segment.neighbours_say == "fault" or is_excused:
             continue
         # A clock does not choose the moment of a switching.
         is_upheld = event.kind == "drift" or not past.has_switching(pmu, event.start_s)

@@ -146,21 +146,21 @@ class Past:
         return min(at for at in self.seconds if at + 1 > time_s)
 
     def has_switching(self, node: int, time_s: float) -> bool:
-        """Whether any magnitude jumped about then, or two angles by other amounts than this node's."""
+        """Whether any magnitude jumped about then, or an angle by another amount than this node's."""
         blocks = joined(list(self.blocks.values()))
         jumps_us = blocks.voltage_us[2:] - blocks.voltage_us[:-2]
         turns_us = jumps_us.imag - median(jumps_us.imag.T)[:, None]
         turns_us[BLOCKS:] -= turns_us[:-BLOCKS].copy()  # a reset comes in every second
         then = np.abs(blocks.time_s[1:-1] - time_s) < 1
-        of_any = np.sqrt(SHAPE_SIGMAS**2 + 2 * np.log(jumps_us.shape[1]))  # as rare in a fleet of any size
+        sigmas = np.sqrt(SHAPE_SIGMAS**2 + 2 * np.log(jumps_us.shape[1]))  # as rare in a fleet of any size
         magnitude_us, angle_us = (
             np.where(each[then] > sigmas * winsorised_sigma(each), each[then], 0).max(axis=0, initial=0)
-            for each, sigmas in ((np.abs(jumps_us.real), of_any), (np.abs(turns_us), SHAPE_SIGMAS))
+            for each in (np.abs(jumps_us.real), np.abs(turns_us))
         )
         differs = (angle_us > LEAST_FAULT_US) & (
             np.abs(angle_us - angle_us[node]) > RETURNED_SHARE * angle_us[node]
         )
-        return bool(magnitude_us.any() or differs.sum() > 1)
+        return bool(magnitude_us.any() or differs.any())
 
     def last_minute(self, skew_ppm: Reals) -> Means:
         """Its blocks, without the sawtooth, and with NaN for the seconds that are missing."""
