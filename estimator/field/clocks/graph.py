@@ -188,7 +188,7 @@ class ClockGraph:
         )
         self._measure(relations, compared, changes, due)
         recent = earlier == second - 1
-        is_hidden = (compared.has_both & ~compared.vouched)[recent].any(axis=0) & compared.has_witness
+        is_hidden = (compared.has_both & ~compared.vouched)[recent].any(axis=0) & compared.has_witness & due
         if is_hidden.any() and _magnitudes_moved(before[recent], after[recent]):
             self._settled_s[:pmus][is_hidden] = second + STEADY_S
         return self._coverage.add(compared, due, ~sound[:pmus])
@@ -198,7 +198,9 @@ class ClockGraph:
             jumps, rows, usual_us = unusual
             changes = of_jumps(relations, jumps, rows, usual_us, self._past.seconds[second].rounding_us)
             for row, start_s in enumerate(jumps.time_s[rows].tolist()):  # a pulse begins with its first
-                for found in departures(changes[[row]].among(self._is_sound()), voters):
+                for found in departures(
+                    changes[[row]].among(self._is_sound() & (self._counts_from < second)), voters
+                ):
                     event = Event(
                         "suspect", start_s, None, found.size_us, found.sigma_us, found.rival, sudden=True
                     )
