@@ -3,7 +3,7 @@
 The answers come from how a case is made, and never from the product. In every case a sound clock must not
 fail. An error of 1 % TVE must not pass. A step of 10 µs and a drift of 1 µs/s must be named where the grid is
 quiet, and a quiet grid's sound clocks must pass. `tests/benchmarks/bench_numbers.py` changes the product's
-numbers one by one, and asks which of these cases notice.
+numbers and rules one by one, and asks which of these cases notice.
 """
 
 from tests.hil.diagnosis.cases_at_margins import margins
