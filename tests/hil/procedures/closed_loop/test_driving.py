@@ -240,7 +240,9 @@ def test_at_max_a_stream_waits_for_its_client_at_the_start_and_after_a_cut():
     with hil.serve({"pmu": [{}, cut]}, speed="max", duration_s=5) as served:
         counts = [len(heard(url).time_ns) for url in served.urls]
         for _ in range(600):
-            with suppress(ConnectionRefusedError):  # while the link is still cut
+            with suppress(
+                ConnectionRefusedError, ConnectionResetError
+            ):  # while the link is cut, or being cut
                 counts.append(len(heard(served.urls[1]).time_ns))
                 break
             time.sleep(0.05)
