@@ -141,9 +141,8 @@ def _of_activity(
         )
         # Where noise hides the grid, the scatter overstates what a flow can do to an angle.
         variance = np.maximum(variance, np.minimum(of_angle * of_flows, most + beyond_noise * of_flows))
-    return variance + (
-        _ANGLE_SIGMA * usual.residual_us.real
-    ) ** 2 * missed, magnitudes * usual.voltage_us.real**2
+    of_missed = (_ANGLE_SIGMA * usual.residual_us.real) ** 2 * missed
+    return variance + of_missed, magnitudes * usual.voltage_us.real**2
 
 
 def _unseen_wander(relations: Relations, lag_s: Reals, of_habit: Reals, magnitudes: Reals) -> Reals:

@@ -145,10 +145,8 @@ class Segment:
         )
 
     def _measure_holdover(self) -> None:
-        before_us = self._seconds.error_us[self._seconds.time_s <= self.event.start_s - MID_SECOND][
-            -STEADY_S:
-        ]
-        self._baseline_us = float(before_us.mean()) if len(before_us) else self._baseline_us
+        before_us = self._seconds.error_us[self._seconds.time_s <= self.event.start_s - MID_SECOND]
+        self._baseline_us = float(before_us[-STEADY_S:].mean()) if len(before_us) else self._baseline_us
         gained_us = max([self.event.size, *(self._seconds.error_us[-1:] - self._baseline_us)], key=abs)
         self.event = replace(self.event, size=float(gained_us), sigma=self.sigma_us)
         self._has_returned = bool(self._is_near(self._seconds.error_us[-1:], abs(gained_us)).any())
